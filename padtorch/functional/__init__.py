@@ -1,0 +1,43 @@
+"""The maths as plain, batched, differentiable functions on complex tensors."""
+
+from padtorch.functional.alignment import align
+from padtorch.functional.bins import energy_mask
+from padtorch.functional.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
+from padtorch.functional.gaps import fill_gaps
+from padtorch.functional.kalman import kalman_ar
+from padtorch.functional.linear_prediction import Solver, fit_recurrence, prediction_taps, prony
+from padtorch.functional.noise import noise_power
+from padtorch.functional.pad import pad
+from padtorch.functional.pooled_pad import pooled_pad
+from padtorch.functional.solvers import pseudo_inverse_solve, time_gram
+from padtorch.functional.spectra import estimate_correlation
+from padtorch.functional.transform import from_angle_delay, to_angle_delay
+from padtorch.functional.vector_prony import scalar_prony, vector_prony
+from padtorch.functional.wiener import fir_wiener, jakes_correlation, wiener_taps
+
+__all__ = [
+    "Solver",
+    "align",
+    "energy_mask",
+    "estimate_correlation",
+    "fill_gaps",
+    "fir_wiener",
+    "fit_recurrence",
+    "from_angle_delay",
+    "jakes_correlation",
+    "kalman_ar",
+    "lmmse_denoise",
+    "lmmse_filter",
+    "noise_power",
+    "pad",
+    "pooled_pad",
+    "prediction_taps",
+    "prony",
+    "pseudo_inverse_solve",
+    "scalar_prony",
+    "spatial_covariance",
+    "time_gram",
+    "to_angle_delay",
+    "vector_prony",
+    "wiener_taps",
+]

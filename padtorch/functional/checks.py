@@ -1,0 +1,85 @@
+"""Input checks. Each error says what was found and what is needed."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Horizon = int | Sequence[int]
+"""A count ``n`` for the steps ``1..n``, or the wanted steps themselves."""
+
+MAX_HORIZON = 10_000
+
+
+def check_channel(value: Any, name: str, axes: str = "time, rx, tx, freq") -> None:
+    """Require a complex64 or complex128 tensor that ends in the named, non-empty axes."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a complex torch.Tensor, found {type(value).__name__}; "
+            "convert it with torch.as_tensor"
+        )
+    if value.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(
+            f"{name} must be complex64 or complex128, found {value.dtype}; "
+            "join real and imaginary parts with torch.complex"
+        )
+    count = axes.count(",") + 1
+    if value.ndim < count or any(size == 0 for size in value.shape[-count:]):
+        raise ValueError(
+            f"{name} must have shape [..., {axes}] with at least 1 entry on each named axis, "
+            f"found {list(value.shape)}"
+        )
+
+
+def check_samples(found: int, needed: int, method: str) -> None:
+    """Require a history of at least ``needed`` samples."""
+    if found < needed:
+        raise ValueError(f"{method} needs at least {needed} samples of history, found {found}")
+
+
+def check_int(value: Any, name: str, low: int = 1, high: float = math.inf) -> None:
+    """Require a whole number in ``[low, high]``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {span}, found {value!r}")
+
+
+def check_range(value: Any, name: str, low: float, high: float = math.inf, hint: str = "") -> None:
+    """Require a finite number in ``[low, high]``."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and low <= value <= high and abs(value) < math.inf):
+        span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        advice = f"; {hint}" if hint else ""
+        raise ValueError(f"{name} must be a finite number {span}, found {value!r}{advice}")
+
+
+def check_share(value: Any, name: str) -> None:
+    """Require a share in ``(0, 1]``."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1, found {value!r}")
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Require one of ``choices``."""
+    if value not in tuple(choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, found {value!r}")
+
+
+def horizon_steps(horizon: Horizon) -> tuple[int, ...]:
+    """List the steps that a horizon stands for.
+
+    >>> horizon_steps(3), horizon_steps([8])
+    ((1, 2, 3), (8,))
+    """
+    if not isinstance(horizon, Sequence) or isinstance(horizon, str):
+        check_int(horizon, "horizon", high=MAX_HORIZON)
+        return tuple(range(1, int(horizon) + 1))
+    if len(horizon) == 0:
+        raise ValueError("horizon must list at least one step, found an empty list")
+    for step in horizon:
+        check_int(step, "each step of horizon", high=MAX_HORIZON)
+    return tuple(int(step) for step in horizon)

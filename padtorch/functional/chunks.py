@@ -1,0 +1,71 @@
+"""Working through a batch in pieces that suit the device."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
+# An accelerator wants pieces as large as the 1 GB bound on working memory allows.
+CPU_CHUNK_BYTES = 8 << 20
+ACCELERATOR_CHUNK_BYTES = 64 << 20
+
+
+def chunk_size(item_bytes: int, device: torch.device) -> int:
+    """Return how many items of ``item_bytes`` to handle at once on ``device``."""
+    budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
+    return max(1, budget // max(1, item_bytes))
+
+
+def map_chunks(
+    function: Callable[..., Tensor], *inputs: Tensor, item_dims: int, cost: float = 1.0
+) -> Tensor:
+    """Apply a function of ``[batch, *item]`` tensors to tensors with any leading axes.
+
+    Args:
+        function: Maps the batch items independently of each other.
+        inputs: Tensors with the same leading axes.
+        item_dims: How many trailing axes of the first input make one item.
+        cost: The function's working memory, relative to that of a few copies of its input.
+    """
+    first = inputs[0]
+    lead = first.shape[: first.ndim - item_dims]
+    count = math.prod(lead)
+    if count == 0:  # FFTs refuse empty batches, so a dummy item supplies the shape.
+        dummies = [x.new_ones(1, *x.shape[len(lead) :]) + x.sum().to(x.dtype) for x in inputs]
+        result = function(*dummies)
+        return result[:0].reshape(lead + result.shape[1:])
+
+    if torch.compiler.is_compiling():  # A loop would be unrolled into the graph.
+        size = count
+    else:
+        item_bytes = first.numel() // count * first.element_size()
+        size = chunk_size(int(item_bytes * cost), first.device)
+    if count <= size:
+        result = function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs))
+        return result.reshape(lead + result.shape[1:])
+
+    pieces = zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True)
+    results = (function(*(x.flatten(0, x.ndim - dims - 1) for x, dims in p)) for p in pieces)
+    head = next(results)
+    if head.requires_grad:
+        return torch.cat([head, *results]).reshape(lead + head.shape[1:])
+    output = head.new_empty(count, *head.shape[1:])
+    filled = len(head)
+    output[:filled] = head
+    for result in results:
+        output[filled : filled + len(result)] = result
+        filled += len(result)
+    return output.reshape(lead + head.shape[1:])
+
+
+def _pieces(x: Tensor, lead_dims: int, size: int) -> list[tuple[Tensor, int]]:
+    """Cut ``x`` into views of at most ``size`` items, each with the rank of an item.
+
+    Flattening the leading axes first would copy a non-contiguous input whole.
+    """
+    inner = math.prod(x.shape[1:lead_dims])
+    if inner > size:
+        return [piece for row in x.unbind() for piece in _pieces(row, lead_dims - 1, size)]
+    return [(piece, x.ndim - lead_dims) for piece in x.split(size // inner)]

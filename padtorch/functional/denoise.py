@@ -1,0 +1,101 @@
+"""Denoising with second-order statistics."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.checks import check_channel, check_share
+from padtorch.functional.elementary import nonzero
+from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, widen
+from padtorch.functional.users import map_users
+
+_MAX_BLOCK = 64
+
+
+def spatial_covariance(channel: Tensor) -> Tensor:
+    """Return the paper's ``R = E[H^H H]`` over time and frequency, ``[..., tx, tx]``."""
+    check_channel(channel, "channel")
+    rows = widen(channel).mT.flatten(-4, -2)
+    return rows.mH @ rows * (1 / (channel.shape[-4] * channel.shape[-1]))
+
+
+def lmmse_filter(covariance: Tensor, noise_share: float = 0.25) -> Tensor:
+    """Return the filter ``W`` of the paper's Proposition 1 for ``[..., tx, tx]``.
+
+    The weights ``(sigma_i - N_r sigma_n^2) / sigma_i`` are clamped at zero. The
+    eigen-decomposition has no finite gradient at repeated values, and waits for the host on CUDA.
+
+    Args:
+        covariance: Of the noisy channel, as from :func:`spatial_covariance`.
+        noise_share: The share of smallest eigenvalues whose mean is ``N_r sigma_n^2``.
+    """
+    check_channel(covariance, "covariance", "tx, tx")
+    check_share(noise_share, "noise_share")
+    finite = covariance.isfinite().flatten(-2).all(-1)[..., None, None]
+    values, vectors = torch.linalg.eigh(torch.where(finite, covariance, 0))
+    values = values.clamp(min=0)
+    count = int(noise_share * values.shape[-1])  # Too few antennas leave no noise subspace.
+    noise = values[..., :count].sum(-1, keepdim=True) / max(count, 1)
+    weights = (1 - noise / nonzero(values)).clamp(min=0)
+    return torch.where(finite, (vectors * weights[..., None, :]) @ vectors.mH, torch.nan)
+
+
+def lmmse_denoise(
+    history: Tensor, covariance: Tensor | None = None, noise_share: float = 0.25
+) -> Tensor:
+    """Return ``H W`` for ``[..., time, rx, tx, freq]``; see :func:`lmmse_filter`.
+
+    Args:
+        history: Noisy samples.
+        covariance: Long-term statistics ``[..., tx, tx]``; by default the history's own.
+        noise_share: As for :func:`lmmse_filter`.
+    """
+
+    def denoise(chunk: Tensor, given: Tensor | None = None) -> Tensor:
+        weights = lmmse_filter(spatial_covariance(chunk) if given is None else given, noise_share)
+        return weights.mT.to(chunk.dtype)[:, None, None] @ chunk
+
+    check_channel(history, "history")
+    extras = []
+    if covariance is not None:
+        shape = (*history.shape[:-4], history.shape[-2], history.shape[-2])
+        if covariance.shape not in (shape, shape[-2:]):
+            raise ValueError(
+                f"covariance must have shape {list(shape)} for this history, "
+                f"found {list(covariance.shape)}"
+            )
+        extras.append(covariance.expand(shape))
+    return map_users(denoise, history, *extras, method="the LMMSE filter", needed=1)
+
+
+def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
+    """Remove from a prediction the delay directions in which the history held only noise.
+
+    A path between two taps leaks into many, and each tap is predicted with its own error. The
+    filter ``R^2 / (R^2 + (2 noise)^2)`` of the taps' covariance ``R`` ties them together again.
+    Taps are taken in blocks, which keeps the cost linear and ``R`` well estimated.
+
+    Args:
+        future: ``[user, steps, rx, tx, tap]``.
+        past: ``[user, time, rx, tx, tap]``.
+        noise: ``[user]``.
+    """
+    taps, snapshots = past.shape[-1], math.prod(past.shape[1:-1])
+    blocks = -(-taps // max(1, min(_MAX_BLOCK, snapshots // 4)))
+    size = -(-taps // blocks)
+    if size < 4:
+        return future
+
+    def split(x: Tensor) -> Tensor:
+        if blocks * size > taps:
+            x = torch.nn.functional.pad(x, (0, blocks * size - taps))
+        return x.flatten(1, -2).unflatten(-1, (blocks, size)).transpose(1, 2)
+
+    rows = split(past)
+    gram = rows.mH @ rows
+    level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
+    # R^2 / (R^2 + a^2) is one minus the Hermitian part of 1 / (1 - j R / a).
+    rejected = inverse(add_diagonal(gram * (-1j / level)[..., None, None], torch.ones_like(level)))
+    removed = split(future) @ (rejected + rejected.mH)
+    return future - 0.5 * removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

@@ -1,0 +1,58 @@
+"""Small operations on complex tensors, with finite gradients at zero."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def as_real(x: Tensor) -> Tensor:
+    """View a complex tensor, even a lazily conjugated one, with a last axis of size 2."""
+    return torch.view_as_real(x.resolve_conj())
+
+
+def abs2(x: Tensor) -> Tensor:
+    """Return the squared magnitude of a complex tensor."""
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+
+def nonzero(x: Tensor) -> Tensor:
+    """Replace zeros by ones, to divide by: unlike an epsilon, this keeps scale invariance."""
+    return torch.where(x == 0, 1, x)
+
+
+def unit_phase(x: Tensor) -> Tensor:
+    """Return ``x / |x|``, and 1 where ``x`` is zero."""
+    x = torch.where(abs2(x) < torch.finfo(x.real.dtype).tiny, 1, x)
+    return x * abs2(x).rsqrt()
+
+
+def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``exp(2 pi j cycles)``. Whole turns are dropped before precision is."""
+    real = torch.float32 if dtype == torch.complex64 else torch.float64
+    angle = cycles.frac().to(real) * math.tau
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def item_scale(x: Tensor) -> Tensor:
+    """Return, for each item of a batch, a power of two near its largest entry.
+
+    Dividing by it is exact, and keeps squares within range at any physical scale. The scale is
+    NaN for an item that is not finite, so multiplying by it marks that item's whole result.
+    """
+    values = as_real(x.detach())
+    dims = list(range(1, values.ndim))
+    peak = torch.maximum(values.amax(dims), -values.amin(dims))
+    scale = nonzero(peak).clamp(min=torch.finfo(peak.dtype).tiny).log2().floor().exp2()
+    return (scale + 0 * peak).reshape(-1, *[1] * (x.ndim - 1))
+
+
+def rescale(x: Tensor, factor: Tensor) -> Tensor:
+    """Multiply by a real factor without first making it complex."""
+    return torch.view_as_complex(as_real(x) * factor[..., None])
+
+
+def unit_power(x: Tensor) -> Tensor:
+    """Scale each item of a batch to a mean power of 1. An all-zero item stays zero."""
+    x = rescale(x, 1 / item_scale(x))
+    return rescale(x, nonzero(abs2(x).mean(list(range(1, x.ndim)), keepdim=True)).rsqrt())

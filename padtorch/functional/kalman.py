@@ -1,0 +1,77 @@
+"""The Kalman filter on an autoregressive model: the non-AI baseline of 3GPP studies."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.checks import Horizon, check_int, horizon_steps
+from padtorch.functional.elementary import abs2, nonzero
+from padtorch.functional.linear_prediction import fit_recurrence, prediction_taps
+from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, regularize, time_gram
+from padtorch.functional.spectra import estimate_correlation, toeplitz
+from padtorch.functional.users import apply_taps, as_series, map_users
+
+_MIN_NOISE = 1e-12
+
+
+def kalman_taps(window_gram: Tensor, noise: Tensor, samples: int, steps: Sequence[int]) -> Tensor:
+    """Return the taps ``[..., samples, steps]`` that a Kalman filter and predictor amount to.
+
+    The gains do not depend on the data, so the filter runs once, on unit impulses.
+
+    Args:
+        window_gram: The signal's Toeplitz Gram matrix, ``[..., order + 1, order + 1]``.
+        noise: The measurement noise variance, ``[...]``.
+        samples: The length of the history.
+        steps: The steps to predict.
+    """
+    fitted = fit_recurrence(window_gram)
+    order = fitted.shape[-1]
+    innovation = (window_gram[..., -1, -1] - (window_gram[..., -1, :-1] * fitted).sum(-1)).real
+    eye = torch.eye(max(order, samples), dtype=fitted.dtype, device=fitted.device)
+    process = innovation.clamp(min=0)[..., None, None] * eye[:order, order - 1, None]
+    process = process * eye[order - 1, :order]
+    # The state is a row of the newest samples, so the transition multiplies from the right.
+    shift = eye[:order, 1:order].expand(*fitted.shape, order - 1)
+    transition = torch.cat([shift, fitted[..., None]], -1)
+    error = window_gram[..., :-1, :-1]
+    state = fitted.new_zeros(*fitted.shape[:-1], samples, order)
+    for time in range(samples):
+        if time:
+            state, error = state @ transition, transition.mH @ error @ transition + process
+        gain = error[..., -1:, :] / (error[..., -1:, -1:].real + noise[..., None, None])
+        state = state + (eye[:samples, time, None] - state[..., -1:]) * gain
+        error = error - error[..., -1:] * gain
+        error = (error + error.mH) * 0.5  # Rounding that breaks the symmetry would grow.
+    return state @ prediction_taps(fitted, steps)
+
+
+def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Tensor:
+    """Track each entry of ``[..., time, rx, tx, freq]`` with a Kalman filter, and run it ahead.
+
+    All entries of a user share one AR model, from the Yule-Walker equations on the user's
+    estimated correlation, and one estimated noise variance.
+
+    Args:
+        history: At least ``order + 1`` samples.
+        horizon: The steps to predict.
+        order: Of the AR model; by default three quarters of the history, at most 16.
+    """
+    steps = horizon_steps(horizon)
+    if order is not None:
+        check_int(order, "order")
+
+    def predict(chunk: Tensor) -> Tensor:
+        samples, series = chunk.shape[1], as_series(chunk)
+        length = order or min(16, 3 * samples // 4)
+        gram = time_gram(series)
+        gram = gram / nonzero(mean_diagonal(gram))[:, None, None]
+        model = toeplitz(estimate_correlation(gram, length + 1))
+        # 1 / |G^-1| is below the smallest eigenvalue, so taking it off leaves a valid correlation.
+        noise = 0.9 * abs2(inverse(regularize(model, _MIN_NOISE))).sum((-2, -1)).rsqrt()
+        signal = add_diagonal(model, _MIN_NOISE - noise)
+        return apply_taps(chunk, kalman_taps(signal, noise, samples, steps))
+
+    name = f"KalmanAR of order {order or 1}"
+    return map_users(predict, history, method=name, needed=(order or 1) + 1)

@@ -1,0 +1,159 @@
+"""Prony's linear prediction: fitting the recurrence, and running it ahead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.checks import (
+    Horizon,
+    check_channel,
+    check_choice,
+    check_int,
+    check_range,
+    check_samples,
+    check_share,
+    horizon_steps,
+)
+from padtorch.functional.elementary import abs2, as_real, nonzero, rescale
+from padtorch.functional.solvers import (
+    pseudo_inverse_solve,
+    regularize,
+    smooth,
+    solve,
+    time_gram,
+    widen,
+)
+
+SolverName = Literal["ridge", "pinv", "tufts-kumaresan"]
+
+# Bins do rise out of fades: a limit of 1.5 times the peak costs several dB on clean data.
+GUARD_RATIO = 4.0
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How Prony's equations are solved. Wherever one is taken, its name alone will do.
+
+    ``"ridge"`` loads the normal equations in step with the noise and fades out runaway
+    predictions. ``"pinv"`` and ``"tufts-kumaresan"`` are the paper's solvers to the letter.
+    They diverge on noise, so they miss the white-noise guarantee; their SVD has no finite
+    gradient on zero, static or rank-deficient input; and it waits for the host on CUDA.
+
+    Args:
+        name: The method.
+        keep: Tufts-Kumaresan's ``gamma_tk``.
+        rtol: The SVD solvers drop singular values below this share of the largest.
+    """
+
+    name: SolverName = "ridge"
+    keep: float = 0.99
+    rtol: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.name, "solver", ("ridge", "pinv", "tufts-kumaresan"))
+        check_share(self.keep, "keep")
+        if self.rtol is not None:
+            check_range(self.rtol, "rtol", 0, 1)
+
+
+def as_solver(solver: Solver | SolverName) -> Solver:
+    """Turn a solver's name into the solver."""
+    return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
+    """Solve the normal equations in ``[..., order + 1, order + 1]`` for ``[..., order]``.
+
+    The result ``c`` is the paper's ``-p``: ``y[t] = sum_i c[i] y[t - order + i]``.
+    """
+    return solve(regularize(window_gram[..., :-1, :-1], load), window_gram[..., :-1, -1:])[..., 0]
+
+
+def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
+    """Unroll a recurrence ``[..., order]`` into one direct filter a step, ``[..., order, steps]``."""
+    taps, found = coefficients, {1: coefficients}
+    for step in range(2, max(steps) + 1):
+        shifted = torch.nn.functional.pad(taps, (1, -1))
+        taps = torch.addcmul(shifted, taps[..., -1:], coefficients)
+        if step % 16 == 0:  # An unstable recurrence must not overflow before the guard sees it.
+            taps = torch.view_as_complex(as_real(taps).clamp(-1e20, 1e20))
+        if step in steps:
+            found[step] = taps
+    return torch.stack([found[step] for step in steps], -1)
+
+
+def guard(future: Tensor, peak_power: Tensor) -> Tensor:
+    """Fade out ``[..., series, steps]`` where it runs far above its history's peak ``[...]``."""
+    limit = GUARD_RATIO**2 * nonzero(peak_power)[..., None, None]
+    return rescale(future, limit / torch.maximum(abs2(future).mean(-2, keepdim=True), limit))
+
+
+def extrapolate(
+    series: Tensor,
+    steps: Sequence[int],
+    order: int,
+    solver: Solver,
+    noise: Tensor | float,
+    gram: Tensor | None = None,
+) -> Tensor:
+    """Fit one recurrence to each ``[..., series, time]`` and return ``[..., series, steps]``.
+
+    Every window of ``order + 1`` samples gives one equation for each series. The ridge is three
+    times the noise variance ``[...]`` for each unknown per equation, so it vanishes as equations abound.
+    ``gram`` is the series' time Gram matrix, if the caller has it.
+    """
+    series = widen(series)
+    count, samples = series.shape[-2:]
+
+    def windows() -> Tensor:
+        return series.unfold(-1, order + 1, 1).flatten(-3, -2)
+
+    if solver.name != "ridge":
+        keep = solver.keep if solver.name == "tufts-kumaresan" else 1.0
+        hankel = windows()
+        fitted = pseudo_inverse_solve(
+            hankel[..., :-1], hankel[..., -1], keep=keep, rtol=solver.rtol
+        )
+        return series[..., -order:] @ prediction_taps(fitted, steps)
+
+    if count == 1:
+        window_gram, power = time_gram(windows().contiguous()), abs2(series[..., 0, :])
+    else:
+        gram = time_gram(series) if gram is None else gram
+        window_gram, power = smooth(gram, order + 1), gram.diagonal(dim1=-2, dim2=-1).real
+    fitted = fit_recurrence(window_gram, noise * (3 * order / (count * (samples - order))))
+    return guard(series[..., -order:] @ prediction_taps(fitted, steps), power.amax(-1))
+
+
+def prony(
+    signal: Tensor,
+    horizon: Horizon,
+    order: int | None = None,
+    *,
+    solver: Solver | SolverName = "ridge",
+    noise: float = 0.0,
+) -> Tensor:
+    """Continue each sum of damped exponentials in ``[..., time]`` to ``[..., steps]``.
+
+    Args:
+        signal: Uniform samples, at least ``2 * order``.
+        horizon: The steps to predict.
+        order: The number of exponentials, the paper's ``N``; by default half the samples.
+        solver: See :class:`Solver`.
+        noise: The noise variance of a sample, which sets the ridge.
+
+    >>> tone = torch.exp(0.3j * torch.arange(10, dtype=torch.float64))
+    >>> torch.allclose(prony(tone[:2], horizon=8), tone[2:])
+    True
+    """
+    check_channel(signal, "signal", "time")
+    order = max(1, signal.shape[-1] // 2) if order is None else order
+    check_int(order, "order")
+    check_range(noise, "noise", 0)
+    check_samples(signal.shape[-1], 2 * order, f"Prony of order {order}")
+    steps = horizon_steps(horizon)
+    future = extrapolate(signal[..., None, :], steps, order, as_solver(solver), noise)
+    return future[..., 0, :].to(signal.dtype)

@@ -1,0 +1,73 @@
+"""PAD with pooled statistics, for noisy histories."""
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.bins import bin_count
+from padtorch.functional.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.functional.linear_prediction import fit_recurrence, prediction_taps
+from padtorch.functional.pooling import GRID_OFFSETS, BinStatistics, filter_bins, pool_neighbours
+from padtorch.functional.solvers import forward_backward, smooth
+from padtorch.functional.transform import Grid, check_grid
+from padtorch.functional.users import map_users
+
+DEFAULT_RIDGE = 0.1
+DEFAULT_POOLING = 0.3
+MAX_DEFAULT_ORDER = 32
+
+
+def pooled_order(samples: int, series: int) -> int:
+    """Return the default order: longer filters resolve more, but leave fewer equations."""
+    share = 0.75 if series >= 4 else 0.69 if series >= 2 else 0.6
+    return max(1, min(int(share * samples), MAX_DEFAULT_ORDER))
+
+
+def pooled_pad(
+    history: Tensor,
+    grid: Grid,
+    horizon: Horizon,
+    order: int | None = None,
+    *,
+    ridge: float | Tensor = DEFAULT_RIDGE,
+    pooling: float | Tensor = DEFAULT_POOLING,
+    budget: float | None = None,
+    grids: int = 1,
+) -> Tensor:
+    """Predict ``[..., time, rx, tx, freq]`` with one forward-backward recurrence for each bin.
+
+    Args:
+        history: At least ``order + 1`` samples; all of them are used.
+        grid: ``PanelArray.grid``.
+        horizon: The steps to predict.
+        order: By default about three quarters of the history, at most 32.
+        ridge: Diagonal loading, as a share of the estimated noise variance.
+        pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
+            for the column, row and delay axes.
+        budget: The share of bins, strongest first, that get a recurrence of their own; by
+            default an eighth. The other bins of each beam share one.
+        grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
+    """
+    steps = horizon_steps(horizon)
+    check_channel(history, "history")
+    check_grid(history, grid)
+    check_int(grids, "grids", high=len(GRID_OFFSETS))
+    if order is not None:
+        check_int(order, "order")
+    samples, rx, _, taps = history.shape[-4:]
+    length = order or pooled_order(samples, rx * grid[0])
+    total = grid[1] * grid[2] * taps
+    own = bin_count(total, budget)
+    weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
+
+    def design(stats: BinStatistics) -> Tensor:
+        pooled = pool_neighbours(smooth(stats.gram, length + 1), stats, weights)
+        fitted = fit_recurrence(forward_backward(pooled), ridge * stats.noise[:, None])
+        return prediction_taps(fitted, steps)
+
+    return map_users(
+        lambda chunk: filter_bins(chunk, grid, own, design, grids),
+        history,
+        method=f"PooledPAD of order {length}",
+        needed=length + 1,
+        cost=max(1, 2 * samples * (own / total + 1 / taps) / (rx * grid[0])),
+    )

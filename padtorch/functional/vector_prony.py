@@ -1,0 +1,92 @@
+"""Prony's method on antennas and subcarriers: scalar, and the paper's Algorithm 1."""
+
+import math
+from typing import Literal
+
+from torch import Tensor
+
+from padtorch.functional.checks import Horizon, check_choice, check_int, horizon_steps
+from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
+from padtorch.functional.noise import noise_power
+from padtorch.functional.solvers import time_gram, widen
+from padtorch.functional.users import as_series, map_users
+
+Fit = Literal["band", "antenna", "subcarrier"]
+FITS = ("band", "antenna", "subcarrier")
+MAX_DEFAULT_ORDER = 16
+
+
+def half_the_history(samples: int) -> int:
+    """Return the paper's order for scalar series, ``N = (L + 1) / 2``, up to a cap."""
+    return min(samples // 2, MAX_DEFAULT_ORDER)
+
+
+def vector_prony(
+    history: Tensor,
+    horizon: Horizon,
+    order: int | None = None,
+    *,
+    fit: Fit = "band",
+    solver: Solver | SolverName = "ridge",
+) -> Tensor:
+    """Predict with one recurrence for many entries: the paper's Algorithm 1.
+
+    With ``order + 1`` samples this is the paper's system. Further samples add equations.
+
+    Args:
+        history: ``[..., time, rx, tx, freq]``.
+        horizon: The steps to predict.
+        order: The paper's ``N``; by default 8, or what a shorter history allows.
+        fit: One recurrence for the whole band, for each receive antenna, or for each subcarrier.
+        solver: See :class:`Solver`.
+    """
+    steps, method = horizon_steps(horizon), as_solver(solver)
+    check_choice(fit, "fit", FITS)
+    if order is not None:
+        check_int(order, "order")
+
+    def predict(chunk: Tensor) -> Tensor:
+        users, samples, rx, tx, freq = chunk.shape
+        series = as_series(widen(chunk))
+        if fit == "subcarrier":
+            groups = series.unflatten(1, (rx * tx, freq)).transpose(1, 2)
+        else:
+            groups = series.unflatten(1, (rx if fit == "antenna" else 1, -1))
+        count = groups.shape[-2]  # Few series need more windows than the paper's one.
+        length = order or max(1, min(8, samples * count // (count + 1)))
+        gram = time_gram(groups)
+        noise = noise_power(gram.mean(1), rx * tx * freq, min_window=length + 1)
+        future = extrapolate(groups, steps, length, method, noise[:, None], gram)
+        if fit == "subcarrier":
+            future = future.transpose(1, 2)
+        return future.movedim(-1, 1).reshape(users, len(steps), rx, tx, freq)
+
+    name = f"VectorProny of order {order or 1}"
+    return map_users(predict, history, method=name, needed=(order or 1) + 1)
+
+
+def scalar_prony(
+    history: Tensor,
+    horizon: Horizon,
+    order: int | None = None,
+    *,
+    solver: Solver | SolverName = "ridge",
+) -> Tensor:
+    """Predict each entry of ``[..., time, rx, tx, freq]`` with a recurrence of its own.
+
+    The noise that sets the ridge is estimated from all of a user's entries. For unrelated
+    series, use :func:`prony`.
+    """
+    steps, method = horizon_steps(horizon), as_solver(solver)
+    if order is not None:
+        check_int(order, "order")
+
+    def predict(chunk: Tensor) -> Tensor:
+        series = as_series(widen(chunk))
+        length = order or half_the_history(chunk.shape[1])
+        noise = noise_power(time_gram(series), math.prod(chunk.shape[2:]), min_window=length + 1)
+        future = extrapolate(series[:, :, None].contiguous(), steps, length, method, noise[:, None])
+        return future[:, :, 0].mT.unflatten(2, chunk.shape[2:])
+
+    name = f"ScalarProny of order {order or 1}"
+    return map_users(predict, history, method=name, needed=2 * (order or 1), cost=8)
