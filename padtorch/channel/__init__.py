@@ -1,0 +1,23 @@
+"""The TR 38.901 CDL generator, and the impairments of measured channels."""
+
+from padtorch.channel.array import PanelArray
+from padtorch.channel.bound import ray_bound
+from padtorch.channel.cdl import CDL, AliasingWarning
+from padtorch.channel.impairments import Impairments, add_noise
+from padtorch.channel.mix import Mix
+from padtorch.channel.rays import Rays, angle_spread
+from padtorch.channel.scenario import Scenario, doppler_per_sample
+
+__all__ = [
+    "CDL",
+    "AliasingWarning",
+    "Impairments",
+    "Mix",
+    "PanelArray",
+    "Rays",
+    "Scenario",
+    "add_noise",
+    "angle_spread",
+    "doppler_per_sample",
+    "ray_bound",
+]

@@ -1,0 +1,78 @@
+"""How close a prediction is to the channel."""
+
+from torch import Tensor
+
+from padtorch.functional.checks import check_channel
+from padtorch.functional.chunks import map_chunks
+from padtorch.functional.elementary import abs2, as_real, item_scale, rescale
+from padtorch.metrics.eigenbeam import eigenbeam
+
+
+def check_pair(predicted: Tensor, actual: Tensor, axes: str = "time, rx, tx, freq") -> None:
+    """Require two channels of one shape."""
+    check_channel(predicted, "predicted", axes)
+    check_channel(actual, "actual", axes)
+    if predicted.shape != actual.shape:
+        raise ValueError(
+            f"predicted and actual must have the same shape [..., {axes}], "
+            f"found {list(predicted.shape)} and {list(actual.shape)}"
+        )
+
+
+def nmse(
+    predicted: Tensor,
+    actual: Tensor,
+    *,
+    per_step: bool = False,
+    per_user: bool = False,
+    db: bool = True,
+) -> Tensor:
+    """Return the mean over users of ``|predicted - actual|^2 / |actual|^2``, in dB.
+
+    The mean comes before the logarithm, so one diverged user shows in it.
+
+    Args:
+        predicted: ``[..., time, rx, tx, freq]``; every leading index is a user.
+        actual: The same shape.
+        per_step: Keep the time axis.
+        per_user: Keep the leading axes.
+        db: Return decibels; otherwise the plain ratio.
+
+    >>> actual = torch.ones(3, 2, 1, 4, 5, dtype=torch.complex64)
+    >>> nmse(0.9 * actual, actual, per_step=True).round()
+    tensor([-20., -20.])
+    """
+    check_pair(predicted, actual)
+
+    def ratio(estimate: Tensor, truth: Tensor) -> Tensor:
+        unit = 1 / item_scale(truth)
+        error, power = (
+            as_real(rescale(x, unit)).flatten(2 if per_step else 1).square().sum(-1)
+            for x in (estimate - truth, truth)
+        )
+        return error / power
+
+    value = map_chunks(ratio, predicted, actual, item_dims=4)
+    if not per_user:
+        value = value.reshape(-1, actual.shape[-4]).mean(0) if per_step else value.mean()
+    return 10 * value.log10() if db else value
+
+
+def sgcs(
+    predicted: Tensor, actual: Tensor, *, per_step: bool = False, per_user: bool = False
+) -> Tensor:
+    """Return the squared generalised cosine similarity of the strongest eigenvectors, 0 to 1.
+
+    It is taken for each frequency sample and averaged, and ignores each sample's scale and phase.
+    The arguments are those of :func:`nmse`.
+    """
+    check_pair(predicted, actual)
+
+    def similarity(estimate: Tensor, truth: Tensor) -> Tensor:
+        first, second = (eigenbeam(x.movedim(-1, -3).contiguous()) for x in (estimate, truth))
+        return abs2((first * second.conj()).sum(-1)).mean(-1)
+
+    value = map_chunks(similarity, predicted, actual, item_dims=4)
+    if not per_user:
+        value = value.reshape(-1, actual.shape[-4]).mean(0)
+    return value if per_step else value.mean(-1)

@@ -1,0 +1,44 @@
+"""The strongest transmit direction of a channel matrix, without an SVD.
+
+An SVD has no finite gradient at repeated singular values, and raises on NaN.
+"""
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.elementary import abs2, as_real, nonzero, rescale
+from padtorch.functional.solvers import mean_diagonal, widen
+
+_SQUARINGS = 24
+
+
+def _combiner(rows: Tensor) -> Tensor:
+    """Return the conjugate of the dominant left singular vector of ``[..., rx, tx]``, unscaled."""
+    gram = widen(rows @ rows.mH)
+    gram = gram / nonzero(mean_diagonal(gram))[..., None, None]
+    if rows.shape[-2] == 2:
+        cross, half_gap = gram[..., 0, 1], (gram[..., 0, 0].real - gram[..., 1, 1].real) / 2
+        lead = (half_gap.abs() + (half_gap.square() + abs2(cross) + 1e-24).sqrt()).to(gram.dtype)
+        first, second = torch.stack([lead, cross], -1), torch.stack([cross.conj(), lead], -1)
+        return torch.where(half_gap[..., None] >= 0, first, second)
+    for _ in range(_SQUARINGS):  # High powers of the Gram matrix project on that vector.
+        gram = gram @ gram.mH
+        gram = gram / nonzero(mean_diagonal(gram))[..., None, None]
+    best = gram.diagonal(dim1=-2, dim2=-1).real.argmax(-1)
+    return gram.gather(-2, best[..., None, None].expand(*best.shape, 1, gram.shape[-1]))[..., 0, :]
+
+
+def eigenbeam(matrix: Tensor) -> Tensor:
+    """Return ``v^H`` of the largest singular value of ``[..., rx, tx]``, up to a phase.
+
+    The result ``[..., tx]`` has unit norm, or is zero for a zero matrix.
+    """
+    peak = as_real(matrix.detach()).flatten(-3).abs().amax(-1)
+    rows = rescale(matrix, 1 / peak.clamp(min=torch.finfo(peak.dtype).tiny)[..., None, None])
+    if rows.shape[-2] == 1:
+        beam = rows[..., 0, :]
+    else:
+        weights = _combiner(rows)
+        weights = weights / nonzero(weights.detach().abs().amax(-1, keepdim=True))
+        beam = (weights.to(rows.dtype)[..., None, :] @ rows)[..., 0, :]
+    return beam * nonzero(as_real(beam).flatten(-2).square().sum(-1, keepdim=True)).rsqrt()
