@@ -1,0 +1,73 @@
+"""Reading and writing blocks of a plain array in a file, in bounded memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from padtorch.io.axes import block_shape
+
+# Mapped pages count as the process's memory, so no more than this is mapped at a time.
+WINDOW_BYTES = 128 << 20
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An uncompressed array at an offset in a file."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fortran: bool = False
+
+    def check_whole(self) -> None:
+        """Require the file to be as long as the shape says."""
+        needed = self.offset + math.prod(self.shape) * self.dtype.itemsize
+        found = self.path.stat().st_size
+        if found < needed:
+            raise ValueError(
+                f"it is truncated: the shape {list(self.shape)} needs {needed:,} bytes, "
+                f"found {found:,}; save or copy it again"
+            )
+
+    def read(self, index: tuple[slice, ...]) -> np.ndarray:
+        """Return a copy of ``array[index]``."""
+        block = np.empty(block_shape(index, self.shape), self.dtype, "F" if self.fortran else "C")
+        for stored, part in self._windows(index, block, "r"):
+            part[...] = stored
+        return block
+
+    def write(self, index: tuple[slice, ...], block: np.ndarray) -> None:
+        """Set ``array[index]``."""
+        for stored, part in self._windows(index, block, "r+"):
+            stored[...] = part
+
+    def _windows(
+        self, index: tuple[slice, ...], block: np.ndarray, mode: str
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield matching views of the file and of the block, each from a mapping of its own."""
+        if self.fortran:
+            return self._cut(self.offset, self.shape[::-1], index[::-1], block.T, mode)
+        return self._cut(self.offset, self.shape, index, block, mode)
+
+    def _cut(
+        self,
+        offset: int,
+        shape: tuple[int, ...],
+        index: tuple[slice, ...],
+        block: np.ndarray,
+        mode: str,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        rows, row_bytes = range(shape[0])[index[0]], math.prod(shape[1:]) * self.dtype.itemsize
+        step = WINDOW_BYTES // row_bytes
+        for at in range(0, len(rows), max(step, 1)):
+            start = offset + rows[at] * row_bytes
+            if step == 0:
+                yield from self._cut(start, shape[1:], index[1:], block[at], mode)
+            else:
+                window = (min(step, len(rows) - at), *shape[1:])
+                mapped = np.memmap(self.path, self.dtype, mode, start, window)  # type: ignore[call-overload]
+                yield mapped[(slice(None), *index[1:])], block[at : at + step]

@@ -1,0 +1,70 @@
+"""The weights file: safetensors, with a description in its metadata."""
+
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from padtorch.io.atomic import atomic_path
+
+WEIGHTS_VERSION = 1
+_KEY = "padtorch_weights"
+
+
+@dataclass(frozen=True)
+class WeightsInfo:
+    """What a weights file says about its tensors.
+
+    Attributes:
+        class_path: The module's class.
+        init_args: Its arguments, less ``array`` and ``horizon``.
+        horizon: The steps that it was trained to predict.
+        history: The shortest and the longest history that it was trained on.
+        trained_on: The settings of the training data, for the reader.
+    """
+
+    class_path: str
+    init_args: dict[str, Any]
+    horizon: list[int]
+    history: list[int]
+    trained_on: dict[str, Any] = field(default_factory=dict)
+
+
+def write_weights(
+    path: str | os.PathLike[str],
+    tensors: dict[str, Tensor],
+    info: WeightsInfo,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a ``state_dict`` and its description."""
+    from safetensors.torch import save
+
+    description = json.dumps({"format_version": WEIGHTS_VERSION, **asdict(info)})
+    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    with atomic_path(path, overwrite) as temporary:
+        temporary.write_bytes(save(copies, {_KEY: description}))
+
+
+def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], WeightsInfo]:
+    """Read a file from :func:`write_weights`. Nothing is unpickled."""
+    from safetensors import SafetensorError, safe_open
+
+    advice = "use the weights.safetensors that `padtorch train` writes"
+    try:
+        with safe_open(path, "pt") as file:
+            description = json.loads((file.metadata() or {})[_KEY])
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        version = description.pop("format_version")
+        if version == WEIGHTS_VERSION:
+            return tensors, WeightsInfo(**description)
+    except SafetensorError as error:
+        raise ValueError(f"{path} is not a whole safetensors file ({error}); {advice}") from error
+    except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} does not describe a padtorch predictor; {advice}") from error
+    raise ValueError(
+        f"{path} has weights format {version}, and this padtorch reads format {WEIGHTS_VERSION}; "
+        "upgrade padtorch"
+    )

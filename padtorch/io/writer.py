@@ -1,0 +1,141 @@
+"""Writing channels block by block, in any axis order."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from padtorch.functional.checks import check_channel
+from padtorch.functional.limits import check_file_size
+from padtorch.io.atomic import atomic_path
+from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
+from padtorch.io.blocks import StoredArray
+from padtorch.io.channel_file import CHANNELS_VERSION, PathName
+from padtorch.io.variables import DESCRIPTION_KEY
+
+VARIABLE = "H"
+_MAT_V5_BYTES = 256 << 20  # Larger .mat files are v7.3, which can be streamed.
+_Put = Callable[[tuple[slice, ...], np.ndarray], None]
+
+
+def _reserve(path: Path) -> None:
+    """Claim the file's blocks now: a full disk under a memory map would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("rb+") as file:
+            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+
+
+@contextmanager
+def _npy(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        offset = file.tell()
+        file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
+        file.write(f"{DESCRIPTION_KEY}={text}".encode())  # NumPy stops reading before this.
+    _reserve(path)
+    yield StoredArray(path, offset, shape, dtype).write
+
+
+def _hdf5_frame(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str, matlab_class: str | None = None
+) -> int:
+    """Write an HDF5 file around an unfilled, contiguous array, and return the array's offset."""
+    import h5py
+
+    # Through a Python file, a full disk is an OSError; HDF5's own driver may crash on closing.
+    block = 512 if matlab_class else None
+    with path.open("wb+") as raw, h5py.File(raw, "w", userblock_size=block) as file:
+        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        dataset = file.create_dataset(VARIABLE, shape, dtype, dcpl=early, fill_time="never")
+        file.attrs[DESCRIPTION_KEY] = text
+        if matlab_class:
+            dataset.attrs["MATLAB_class"] = np.bytes_(matlab_class)
+        offset = dataset.id.get_offset()
+    _reserve(path)
+    return offset
+
+
+@contextmanager
+def _hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
+    yield StoredArray(path, _hdf5_frame(path, shape, dtype, text), shape, dtype).write
+
+
+@contextmanager
+def _mat(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
+    if math.prod(shape) * dtype.itemsize <= _MAT_V5_BYTES:
+        import scipy.io
+
+        values = np.empty(shape, dtype)
+        yield values.__setitem__
+        with path.open("wb") as file:
+            scipy.io.savemat(file, {VARIABLE: values, DESCRIPTION_KEY: text}, oned_as="column")
+        return
+    real = np.empty(0, dtype).real.dtype
+    stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
+    offset = _hdf5_frame(path, shape[::-1], stored, text, "single" if real == "f4" else "double")
+    with path.open("rb+") as file:
+        file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\x02IM")
+    yield StoredArray(path, offset, shape, dtype, fortran=True).write
+
+
+def _format(path: Path) -> Callable[..., Any]:
+    formats = {".npy": _npy, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}
+    if path.suffix.lower() not in formats:
+        raise ValueError(f"{path}: the output must end in {', '.join(formats)}")
+    return formats[path.suffix.lower()]
+
+
+@contextmanager
+def channel_writer(
+    path: PathName,
+    layout: Layout,
+    dtype: torch.dtype,
+    description: dict[str, Any] | None = None,
+    *,
+    overwrite: bool = False,
+) -> Iterator[Callable[..., None]]:
+    """Yield ``put(block, user=0, time=0)``, which stores a ``[batch, time, rx, tx, freq]`` there.
+
+    The file appears only when the ``with`` block ends well. It records its format version, its
+    axes and ``description``.
+    """
+    target = Path(path)
+    opener = _format(target)
+    stored = torch.empty(0, dtype=dtype.to_real() if "complex" in layout.names else dtype).numpy()
+    size = math.prod(layout.sizes) * stored.itemsize
+    check_file_size(size, str(target))
+    recorded = {"format_version": CHANNELS_VERSION, "axes": " ".join(layout.names)}
+    text = json.dumps(recorded | (description or {}))
+    with atomic_path(target, overwrite) as temporary:
+        free = shutil.disk_usage(temporary.parent).free
+        if size > free:
+            raise OSError(f"cannot write {target}: it needs {size:,} bytes, and {free:,} are free")
+        with opener(temporary, layout.sizes, stored.dtype, text) as store:
+
+            def put(block: Tensor, user: int = 0, time: int = 0) -> None:
+                values, times = block.numpy(force=True), slice(time, time + block.shape[1])
+                for index in layout.blocks(range(user, user + len(block)), times):
+                    count = Layout(layout.names, block_shape(index, layout.sizes)).shape[0]
+                    store(index, layout.from_standard(values[:count], index))
+                    values = values[count:]
+
+            yield put
+
+
+def write_channels(path: PathName, channel: Tensor, *, overwrite: bool = False) -> None:
+    """Write ``[..., time, rx, tx, freq]`` to .npy, .mat or HDF5; leading axes become one."""
+    check_channel(channel, "channel")
+    channel = channel.reshape(-1, *channel.shape[-4:])
+    layout = Layout.fit(STANDARD_AXES, tuple(channel.shape), matlab=False)
+    with channel_writer(path, layout, channel.dtype, overwrite=overwrite) as put:
+        put(channel)
