@@ -1,0 +1,40 @@
+"""Predictors as ``nn.Module``: history in, future out."""
+
+from padtorch.predictors.base import Predictor
+from padtorch.predictors.denoiser import LMMSEDenoiser, LongTermCovariance
+from padtorch.predictors.fir_wiener import FIRWiener
+from padtorch.predictors.hold_last import HoldLast
+from padtorch.predictors.hybrid import Hybrid
+from padtorch.predictors.kalman_ar import KalmanAR
+from padtorch.predictors.learned import LearnedPredictor
+from padtorch.predictors.loading import build_predictor, load_predictor
+from padtorch.predictors.pad import PAD
+from padtorch.predictors.pooled_pad import PooledPAD
+from padtorch.predictors.repair import Aligned, FillGaps
+from padtorch.predictors.scalar_prony import ScalarProny
+from padtorch.predictors.sequence import GRU, LSTM, RNN, SequencePredictor, Transformer
+from padtorch.predictors.vector_prony import VectorProny
+
+__all__ = [
+    "GRU",
+    "LSTM",
+    "PAD",
+    "RNN",
+    "Aligned",
+    "FIRWiener",
+    "FillGaps",
+    "HoldLast",
+    "Hybrid",
+    "KalmanAR",
+    "LMMSEDenoiser",
+    "LearnedPredictor",
+    "LongTermCovariance",
+    "PooledPAD",
+    "Predictor",
+    "ScalarProny",
+    "SequencePredictor",
+    "Transformer",
+    "VectorProny",
+    "build_predictor",
+    "load_predictor",
+]

@@ -1,0 +1,160 @@
+"""A network that steers a Wiener filter."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from padtorch.channel import PanelArray
+from padtorch.functional.bins import bin_count
+from padtorch.functional.checks import Horizon, check_int
+from padtorch.functional.elementary import unit_phase
+from padtorch.functional.pooled_pad import DEFAULT_POOLING
+from padtorch.functional.pooling import GRID_OFFSETS, BinStatistics, filter_bins, pool_neighbours
+from padtorch.functional.solvers import (
+    add_diagonal,
+    forward_backward,
+    inverse,
+    mean_diagonal,
+    smooth,
+)
+from padtorch.functional.spectra import lag_spectrum, lag_sums, line_correlation, tones
+from padtorch.functional.transform import Grid
+from padtorch.functional.wiener import wiener_taps
+from padtorch.predictors.learned import LearnedPredictor, initialize
+
+_SPECTRA = 5
+_SCALARS = 5
+_LOG_SCALE = 4.0  # Logarithms are divided by this on the way into the network.
+_MIN_NOISE = 1e-11  # Relative to a bin's power.
+
+
+def _doppler_grid(lines: int, device: torch.device) -> Tensor:
+    """Return offsets from a bin's mean Doppler: they span the band, most densely near zero."""
+    even = (torch.arange(lines, dtype=torch.float64, device=device) - lines // 2) / lines
+    return even * (0.35 + 2.6 * even.square())
+
+
+def _log_spectra(sums: Tensor, size: int, centre: Tensor, offsets: Tensor) -> Tensor:
+    """Return the log spectrum around ``centre`` of a matrix of ``size`` with these lag sums."""
+    return (lag_spectrum(sums * centre[..., :size].conj(), offsets) / size).clamp(min=1e-14).log()
+
+
+class _SpectrumNetwork(nn.Module):
+    """Maps spectra and scalars to a log spectrum and a log correction of the noise level."""
+
+    def __init__(self, lines: int, hidden: int, layers: int) -> None:
+        super().__init__()
+        self.lines = lines
+        self.embed = nn.Linear(_SPECTRA * lines + _SCALARS, hidden)
+        self.blocks = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(layers))
+        self.head = nn.Linear(hidden, lines + _SPECTRA + 1)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        state = self.embed(features)
+        for block in self.blocks:
+            state = state + block(nn.functional.silu(state))
+        outputs = self.head(nn.functional.silu(state)) * 0.25
+        shape, gates, correction = outputs.split([self.lines, _SPECTRA, 1], -1)
+        # Sharp peaks pass straight through from the input spectra; the network sets their mix.
+        spectra = features[..., :-_SCALARS].unflatten(-1, (_SPECTRA, self.lines))
+        mixed = spectra[..., 0, :] + (spectra * gates[..., None]).sum(-2)
+        return _LOG_SCALE * (mixed + shape), 6 * (correction[..., 0] / 2).tanh()
+
+
+class Hybrid(LearnedPredictor):
+    """A small network estimates each bin's Doppler spectrum, and a Wiener solve predicts from it.
+
+    The network sees the Capon spectra and periodograms of the bin and of its neighbourhood, and
+    the Capon spectrum of the whole user, all centred on the bin's mean Doppler and relative to
+    its power. So the result follows the input's scale and phase, and no weight depends on the
+    array. ``load_predictor("hybrid", ...)`` gives trained weights.
+
+    Args:
+        array: The base station's array.
+        horizon: The steps to predict.
+        hidden: The network's width.
+        layers: Its residual layers.
+        lines: Points on the Doppler grid.
+        grids: Average over this many (1 to 4) shifted DFT grids.
+        budget: The share of bins that get a filter of their own; by default an eighth.
+        max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
+        generator: Draws the first weights; by default they are the same each time.
+    """
+
+    def __init__(
+        self,
+        array: PanelArray,
+        horizon: Horizon,
+        *,
+        hidden: int = 192,
+        layers: int = 3,
+        lines: int = 80,
+        grids: int = 1,
+        budget: float | None = None,
+        max_horizon: int | None = None,
+        min_history: int = 2,
+        max_history: int = 32,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__(array, horizon, max_horizon, min_history, max_history, budget)
+        check_int(hidden, "hidden", high=8192)
+        check_int(layers, "layers", high=64)
+        check_int(lines, "lines", low=8, high=4096)
+        check_int(grids, "grids", high=len(GRID_OFFSETS))
+        self.lines, self.grids = lines, grids
+        with torch.device("meta"):
+            network = _SpectrumNetwork(lines, hidden, layers)
+        self.network = initialize(network, generator)
+
+    def _predict(self, history: Tensor, grid: Grid) -> Tensor:
+        own = bin_count(grid[1] * grid[2] * history.shape[-1], self.budget)
+        precision = history.real.dtype
+        return filter_bins(history, grid, own, lambda s: self._design(s, precision), self.grids)
+
+    def _design(self, stats: BinStatistics, precision: torch.dtype) -> Tensor:
+        samples = stats.gram.shape[-1]
+        lags, window = samples + max(self.steps), max(2, 3 * samples // 4 + 1)
+        offsets = _doppler_grid(self.lines, stats.gram.device)
+        power = mean_diagonal(stats.gram) + stats.noise[:, None]
+        noise = stats.noise[:, None] / power + _MIN_NOISE
+        own = stats.gram * (1 / power)[..., None, None]
+        weights = stats.noise.new_full((3,), DEFAULT_POOLING)
+        pooled = pool_neighbours(stats.gram, stats, weights)
+        pooled_power = mean_diagonal(pooled) + stats.noise[:, None]
+        pooled = pooled * (1 / pooled_power)[..., None, None]
+        user_power = mean_diagonal(stats.user_gram) + stats.noise
+        user = (stats.user_gram / user_power[:, None, None])[:, None]
+
+        own_sums, pooled_sums = lag_sums(own), lag_sums(pooled)
+        mean_doppler = unit_phase(own_sums[..., 1] + 0.1 * pooled_sums[..., 1]).angle() / math.tau
+        centre = tones(mean_doppler, lags)
+
+        def capon(gram: Tensor, load: Tensor) -> Tensor:
+            whiten = inverse(add_diagonal(forward_backward(gram), load + _MIN_NOISE))
+            sums = lag_sums(whiten + whiten.mH) * 0.5  # Rounding in one triangle alone is large.
+            return -_log_spectra(sums, gram.shape[-1], centre, offsets)
+
+        def periodogram(sums: Tensor) -> Tensor:
+            padded = torch.cat([sums[..., :1] + samples * noise[..., None], sums[..., 1:]], -1)
+            return _log_spectra(padded, samples, centre, offsets)
+
+        spectra = [
+            capon(smooth(pooled, window), 0.3 * stats.noise[:, None] / pooled_power),
+            capon(own, noise),
+            capon(user, (stats.noise / user_power)[:, None]),
+            periodogram(own_sums),
+            periodogram(pooled_sums),
+        ]
+        scalars = [
+            noise.log(),
+            (pooled_power / power).log(),
+            (power / user_power[:, None]).log(),
+            (stats.series + 1).log(),
+            torch.full_like(power, 4 * math.log(samples / 16)),
+        ]
+        features = torch.cat([*spectra, torch.stack(scalars, -1)], -1).to(precision) / _LOG_SCALE
+        log_spectrum, correction = self._run(features)
+
+        correlation = line_correlation(log_spectrum.double().softmax(-1), offsets, lags) * centre
+        return wiener_taps(correlation, samples, self.steps, noise * correction.double().exp())

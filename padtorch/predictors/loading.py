@@ -1,0 +1,195 @@
+"""Building predictors from names, class paths and weights files."""
+
+import importlib
+import inspect
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from padtorch.channel import PanelArray
+from padtorch.functional.checks import Horizon, check_channel, check_samples, horizon_steps
+from padtorch.io.weights import WeightsInfo, read_weights
+from padtorch.predictors.base import Predictor
+from padtorch.predictors.learned import LearnedPredictor, check_served
+
+SHIPPED = ("rnn", "hybrid")
+# Short name: (name in tables, class, options).
+NAMED: Mapping[str, tuple[str, str, dict[str, Any]]] = MappingProxyType(
+    {
+        "hold-last": ("Hold last", "padtorch.HoldLast", {}),
+        "wiener": ("FIR Wiener, estimated", "padtorch.FIRWiener", {}),
+        "wiener-ar1": ("FIR Wiener, AR(1)", "padtorch.FIRWiener", {"model": "ar1"}),
+        "kalman": ("Kalman AR", "padtorch.KalmanAR", {}),
+        "scalar-prony": ("Scalar Prony", "padtorch.ScalarProny", {}),
+        "vector-prony": ("Vector Prony", "padtorch.VectorProny", {}),
+        "pad": ("PAD", "padtorch.PAD", {}),
+        "pooled-pad": ("PooledPAD", "padtorch.PooledPAD", {}),
+    }
+)
+
+Spec = str | Mapping[str, Any]
+"""A short name, a weights file or a class path; or a mapping with one of these as
+``class_path``, and optionally ``init_args`` and a ``name`` for tables."""
+
+
+def split_spec(spec: Spec) -> tuple[str, dict[str, Any], str]:
+    """Return a spec's source, its options and its name in tables."""
+    entry = {"class_path": spec} if isinstance(spec, str | os.PathLike) else spec
+    keys = ("class_path", "init_args", "name")
+    if not isinstance(entry, Mapping) or "class_path" not in entry or set(entry) - set(keys):
+        raise ValueError(
+            f"a method is a name, or has class_path and optionally init_args and name; found {spec!r}"
+        )
+    source, options = str(entry["class_path"]), entry.get("init_args") or {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"init_args of {source} must map names to values, found {options!r}")
+    label = {"rnn": "RNN", "hybrid": "Hybrid"}.get(source, source)
+    if source in NAMED:
+        label, source, preset = NAMED[source]
+        options = {**preset, **options}
+    return source, dict(options), str(entry.get("name", label))
+
+
+def is_weights(source: str) -> bool:
+    """Tell shipped weights and files from class paths."""
+    dotted = all(part.isidentifier() for part in source.split("."))
+    named_like_a_file = source.endswith((".safetensors", ".ckpt", ".pt", ".pth"))
+    return source in SHIPPED or named_like_a_file or not dotted or os.path.isfile(source)
+
+
+def module_class(class_path: str) -> type[nn.Module]:
+    """Import a subclass of ``nn.Module``. Nothing else that a file names is ever called."""
+    module, _, name = class_path.rpartition(".")
+    if not module or "__main__" in module.split("."):
+        raise ValueError(
+            f"unknown method {class_path!r}; use one of {', '.join([*NAMED, *SHIPPED])}, "
+            "a weights file, or an importable class path such as my_package.MyModel"
+        )
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"cannot import the class {class_path}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise ValueError(f"{class_path} must be a subclass of torch.nn.Module, found {found!r}")
+    return found
+
+
+def construct(class_path: str, options: Mapping[str, Any], **context: Any) -> nn.Module:
+    """Build a class from its options, and from those of ``context`` that it takes by name."""
+    cls = module_class(class_path)
+    signature = inspect.signature(cls)
+    arguments = {key: value for key, value in context.items() if key in signature.parameters}
+    arguments.update(options)
+    if isinstance(arguments.get("array"), Mapping):
+        arguments["array"] = PanelArray(**arguments["array"])
+    if arguments.get("array", True) is None:
+        raise ValueError(
+            f"{cls.__name__} needs the base station's array, and none is known; give array (rows, "
+            "cols, polarizations), or name the file's col, row and pol axes"
+        )
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        known = ", ".join(signature.parameters)
+        raise ValueError(f"init_args of {class_path}: {error}; it takes {known}") from error
+    return cls(**arguments)
+
+
+class TrainedModule(Predictor):
+    """Holds a user's module to the steps and the history that it was trained for."""
+
+    def __init__(self, module: nn.Module, info: WeightsInfo, horizon: Horizon) -> None:
+        super().__init__(horizon)
+        if not set(self.steps) <= set(info.horizon):
+            raise ValueError(
+                f"these weights predict the steps {info.horizon}, found {list(self.steps)} in the "
+                "horizon; ask for those, or train for others"
+            )
+        self.module, self.history = module, tuple(info.history)
+        self._columns = [info.horizon.index(step) for step in self.steps]
+
+    def forward(self, history: Tensor) -> Tensor:
+        check_channel(history, "history")
+        check_samples(history.shape[-4], self.history[0], type(self.module).__name__)
+        future = self.module(history[..., -self.history[1] :, :, :, :])
+        return torch.stack([future.select(-4, column) for column in self._columns], -4)
+
+
+def horizon_argument(steps: tuple[int, ...] | list[int]) -> Horizon:
+    """Write steps as the plain count where that says the same, as most modules expect."""
+    return len(steps) if list(steps) == list(range(1, len(steps) + 1)) else list(steps)
+
+
+def load_predictor(
+    source: str | os.PathLike[str],
+    array: PanelArray | None = None,
+    horizon: Horizon | None = None,
+    **options: Any,
+) -> nn.Module:
+    """Load trained weights, in evaluation mode. What they were made for is in ``.trained_for``.
+
+    Nothing is unpickled. The file names the module's class, which is imported.
+
+    Args:
+        source: ``"rnn"``, ``"hybrid"``, or a file that ``padtorch train`` wrote.
+        array: The base station's array.
+        horizon: The steps to predict; by default those trained for.
+        options: Replace options that leave the weights' shapes alone, such as ``budget``.
+
+    >>> load_predictor("hybrid", array=PanelArray(), horizon=[8]).trained_for.history
+    [4, 32]
+    """
+    path = Path(source)
+    if source in SHIPPED:
+        path = Path(__file__).with_name("weights") / f"{source}.safetensors"
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{source}: no such weights file; the shipped weights are {', '.join(SHIPPED)}"
+        )
+    tensors, info = read_weights(path)
+    steps = horizon_steps(info.horizon if horizon is None else horizon)
+    check_served(steps, max(info.horizon))
+    options = info.init_args | options
+    ours = issubclass(module_class(info.class_path), LearnedPredictor)
+    built_for = horizon_argument(steps if ours else info.horizon)
+    module = construct(info.class_path, options, array=array, horizon=built_for)
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        detail = " ".join(str(error).split())
+        raise ValueError(f"{path} does not fit this array or these options: {detail}") from error
+    predictor = module if ours else TrainedModule(module, info, steps)
+    predictor.trained_for = info  # type: ignore[assignment]
+    return predictor.eval()
+
+
+def build_predictor(spec: Spec, array: PanelArray | None, horizon: Horizon) -> nn.Module:
+    """Build the predictor that a name, a weights file, a class path or a YAML entry describes.
+
+    A class gets ``array`` and ``horizon`` if it has arguments of those names.
+
+    >>> build_predictor({"class_path": "vector-prony", "init_args": {"order": 4}}, None, 8).order
+    4
+    """
+    source, options, _ = split_spec(spec)
+    if is_weights(source):
+        return load_predictor(source, array, horizon, **options)
+    return construct(source, options, array=array, horizon=horizon_argument(horizon_steps(horizon)))
+
+
+def run_predictor(predictor: nn.Module, history: Tensor, steps: int, **extras: Any) -> Tensor:
+    """Call any module on ``[user, time, rx, tx, freq]``, and check what it returns."""
+    future = predictor(history, **extras)
+    shape = (len(history), steps, *history.shape[2:])
+    if not isinstance(future, Tensor) or future.shape != shape or not future.is_complex():
+        found = f"{future.dtype} {list(future.shape)}" if isinstance(future, Tensor) else future
+        raise ValueError(
+            f"{type(predictor).__name__} must return a complex tensor {list(shape)} "
+            f"([user, steps, rx, tx, freq]), found {found}"
+        )
+    return future

@@ -1,0 +1,76 @@
+"""Networks that map ``[series, time, features]`` to ``[series, outputs]``."""
+
+import torch
+from torch import Tensor, nn
+
+
+def _head(hidden: int, outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(hidden, 2 * hidden), nn.SiLU(), nn.Linear(2 * hidden, outputs))
+
+
+class RecurrentNetwork(nn.Module):
+    """Stacked recurrent cells and a two-layer head.
+
+    Cells stand in for ``nn.GRU`` and its kin, which ``torch.compile`` cannot capture. Thousands
+    of series go through each step, so little is lost.
+    """
+
+    def __init__(
+        self,
+        cell: type[nn.RNNCell] | type[nn.GRUCell] | type[nn.LSTMCell],
+        inputs: int,
+        hidden: int,
+        layers: int,
+        outputs: int,
+    ) -> None:
+        super().__init__()
+        self.cells = nn.ModuleList(cell(hidden if i else inputs, hidden) for i in range(layers))
+        self.head = _head(hidden, outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        sequence = list(features.unbind(1))
+        for cell in self.cells:
+            state = None
+            for time, value in enumerate(sequence):
+                state = cell(value, state)
+                sequence[time] = state[0] if isinstance(state, tuple) else state
+        return self.head(sequence[-1])
+
+
+class _AttentionBlock(nn.Module):
+    """A pre-norm encoder layer, without the fused paths that differ between train and eval."""
+
+    def __init__(self, hidden: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.project = nn.Sequential(nn.LayerNorm(hidden), nn.Linear(hidden, 3 * hidden))
+        self.merge = nn.Linear(hidden, hidden)
+        self.mix = nn.Sequential(nn.LayerNorm(hidden), _head(hidden, hidden))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        split = self.project(tokens).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        attended = nn.functional.scaled_dot_product_attention(*split.unbind())
+        tokens = tokens + self.merge(attended.transpose(1, 2).flatten(2))
+        return tokens + self.mix(tokens)
+
+
+class AttentionNetwork(nn.Module):
+    """A Transformer encoder, read out at the newest sample. Positions count back from it."""
+
+    HEADS = 4
+
+    def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
+        super().__init__()
+        if hidden % self.HEADS:
+            raise ValueError(f"hidden must be a multiple of {self.HEADS}, found {hidden}")
+        self.embed = nn.Linear(inputs, hidden)
+        self.blocks = nn.Sequential(*(_AttentionBlock(hidden, self.HEADS) for _ in range(layers)))
+        self.head = _head(hidden, outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        tokens = self.embed(features)
+        samples, half = tokens.shape[1], tokens.shape[2] // 2
+        age = torch.arange(samples - 1, -1, -1, dtype=tokens.dtype, device=tokens.device)
+        rates = 50.0 ** -(torch.arange(half, dtype=tokens.dtype, device=tokens.device) / half)
+        angles = age[:, None] * rates
+        return self.head(self.blocks(tokens + torch.cat([angles.sin(), angles.cos()], -1))[:, -1])
