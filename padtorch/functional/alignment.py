@@ -31,7 +31,7 @@ def _chain(grams: Tensor, seen: Tensor, frequency: Tensor) -> Tensor:
     Takes each subcarrier's time Gram matrix, ``[user, freq, time, time]``, and returns the phase
     and the timing of each sample in cycles, ``[user, time, 2]``.
     """
-    users, count, samples = grams.shape[:3]
+    count, samples = grams.shape[1:3]
     earlier = torch.ones_like(grams.real[0, 0]).triu(1) * seen[:, :, None]
     previous = (earlier * torch.arange(1, samples + 1, device=seen.device)[:, None]).argmax(1)
     pairs = grams.gather(2, previous[:, None, None].expand(-1, count, 1, -1))[:, :, 0].mT

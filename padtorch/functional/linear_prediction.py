@@ -73,7 +73,7 @@ def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
 
 
 def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
-    """Unroll a recurrence ``[..., order]`` into one direct filter a step, ``[..., order, steps]``."""
+    """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
     taps, found = coefficients, {1: coefficients}
     for step in range(2, max(steps) + 1):
         shifted = torch.nn.functional.pad(taps, (1, -1))
@@ -101,9 +101,9 @@ def extrapolate(
 ) -> Tensor:
     """Fit one recurrence to each ``[..., series, time]`` and return ``[..., series, steps]``.
 
-    Every window of ``order + 1`` samples gives one equation for each series. The ridge is three
-    times the noise variance ``[...]`` for each unknown per equation, so it vanishes as equations abound.
-    ``gram`` is the series' time Gram matrix, if the caller has it.
+    Every window of ``order + 1`` samples gives one equation for each series. The ridge is
+    ``3 * noise * unknowns / equations``, with the noise variance ``[...]``, so it vanishes as
+    equations abound. ``gram`` is the series' time Gram matrix, if the caller has it.
     """
     series = widen(series)
     count, samples = series.shape[-2:]

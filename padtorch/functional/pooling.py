@@ -102,7 +102,7 @@ def _filter_grid(bins: Tensor, grid: Grid, own: int, design: Design) -> tuple[Te
     layout = {"dtype": torch.complex128, "memory_format": torch.contiguous_format, "copy": True}
     strong = take_bins(bins, index).to(**layout)  # type: ignore[call-overload]
     weak = clear_bins(bins, index).unflatten(3, (beams, taps)).permute(0, 3, 1, 2, 4)
-    weak = weak.to(**layout).flatten(3).mT  # type: ignore[call-overload]
+    weak = weak.to(**layout).flatten(3).mT
 
     ones = torch.ones_like(index, dtype=torch.float64)
     left = ones.new_full((users, beams), taps).scatter_add(1, index // taps, -ones)

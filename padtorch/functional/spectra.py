@@ -6,7 +6,7 @@ from torch import Tensor
 from padtorch.functional.elementary import nonzero, phasor
 from padtorch.functional.solvers import inverse, mean_diagonal, regularize
 
-_OVERSAMPLING = 8
+_OVERSAMPLING = 24
 _ITERATIONS = 14
 _LOADING = 1e-11
 

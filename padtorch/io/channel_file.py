@@ -262,8 +262,9 @@ class ChannelFile:
         if lost[:, history:].any():
             at, step = lost[:, history:].nonzero()[0].tolist()
             raise ValueError(
-                f"{self.path}: batch {users[at]} is all zero at time {starts[at] + history + step}, "
-                "so no error can be measured there; cut it out, or evaluate with fill_gaps"
+                f"{self.path}: batch {users[at]} is all zero at time "
+                f"{starts[at] + history + step}, so no error can be measured there; cut it out, "
+                "or evaluate with fill_gaps"
             )
         return windows
 

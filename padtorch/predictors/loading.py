@@ -43,7 +43,8 @@ def split_spec(spec: Spec) -> tuple[str, dict[str, Any], str]:
     keys = ("class_path", "init_args", "name")
     if not isinstance(entry, Mapping) or "class_path" not in entry or set(entry) - set(keys):
         raise ValueError(
-            f"a method is a name, or has class_path and optionally init_args and name; found {spec!r}"
+            f"a method is a name, or has class_path and optionally init_args and name; "
+            f"found {spec!r}"
         )
     source, options = str(entry["class_path"]), entry.get("init_args") or {}
     if not isinstance(options, Mapping):

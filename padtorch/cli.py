@@ -1,0 +1,76 @@
+"""The ``padtorch`` command: dispatch, and errors as one plain message."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import MappingProxyType
+
+from padtorch import __version__
+
+COMMANDS = MappingProxyType(
+    {
+        "evaluate": "Compare predictors on generated channels or on a file.",
+        "train": "Train a predictor with Lightning.",
+        "predict": "Predict the future of the channels in a file.",
+        "generate": "Write a dataset of CDL channels.",
+    }
+)
+
+
+def _choose_command(arguments: Sequence[str]) -> str:
+    parser = argparse.ArgumentParser(
+        prog="padtorch",
+        description="Channel prediction for massive MIMO.",
+        epilog="Each command takes flags and --config FILE.yaml; see padtorch COMMAND --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"padtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser.parse_args(arguments[:1] or ["--help"]).command
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"padtorch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+@contextmanager
+def _command_setting() -> Iterator[None]:
+    """Shorten warnings, find the user's own modules, and let a termination clean up."""
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    folder = os.getcwd()
+    sys.path.append(folder)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            yield
+    finally:
+        sys.path.remove(folder)
+        signal.signal(signal.SIGTERM, previous)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    name = _choose_command(arguments)
+    try:
+        with _command_setting():
+            from padtorch.commands.options import parse
+
+            command = importlib.import_module(f"padtorch.commands.{name}")
+            command.run(parse(name, COMMANDS[name], command.add_arguments, arguments[1:]))
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130
+    except Exception as error:
+        if "--traceback" in arguments:
+            raise
+        expected = isinstance(error, ValueError | TypeError | OSError)
+        _say("error", error if expected else f"{error!r}; --traceback shows where")
+        return 1
+    return 0

@@ -1,0 +1,1 @@
+"""The commands behind ``padtorch.cli``: each has ``add_arguments`` and ``run``."""

@@ -1,0 +1,211 @@
+"""``padtorch evaluate``."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentParser, Namespace
+from rich.console import Console
+
+from padtorch.channel import Scenario
+from padtorch.commands.options import (
+    add_device_argument,
+    add_file_arguments,
+    built,
+    checked_device,
+    explained,
+    open_file,
+    progress_bar,
+)
+from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate, reference_cases
+from padtorch.evaluation.methods import is_reference
+from padtorch.evaluation.report import check_folder, write_report
+from padtorch.evaluation.tables import COLUMNS, DEFAULT_COLUMNS, terminal_table
+from padtorch.functional.checks import check_choice, check_int
+from padtorch.predictors.loading import NAMED, SHIPPED
+
+MAX_CASES = 10_000
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--methods",
+        type=list[str | dict],
+        default=list(DEFAULT_METHODS),
+        help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, a weights file, a class path, or "
+        "{class_path, init_args, name}; and the references perfect, bound, wiener-jakes and "
+        "hold-last@SPEED. --methods+ adds one to the list.",
+    )
+    parser.add_argument(
+        "--output", type=str | None, help="The results folder; by default the next free results-N."
+    )
+    parser.add_argument(
+        "--columns",
+        type=list[str],
+        default=list(DEFAULT_COLUMNS),
+        help=f"The table's columns, from {', '.join(COLUMNS)}. JSON and CSV hold them all.",
+    )
+    parser.add_argument("--snr_db", type=float, default=20.0, help="The table's receiver SNR.")
+    parser.add_argument("--seed", type=int, default=0, help="Of the test channels and noise.")
+    parser.add_argument(
+        "--cases",
+        type=list[dict],
+        default=[],
+        help="Cases, each given by the options of a case (below) that differ. Without cases, a "
+        "sweep, a speed or a sample SNR, the two reference cases run.",
+    )
+    parser.add_argument(
+        "--sweep",
+        type=dict,
+        default={},
+        help="Run each case for all combinations, as in {scenario.speed_kmh: [30, 60]}.",
+    )
+    add_device_argument(parser)
+    parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
+    parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
+    parser.add_argument("--data", type=str | None, help="Evaluate on this channel file.")
+    parser.add_argument("--target", type=str | None, help="A file with the samples that follow.")
+    parser.add_argument("--target_variable", type=str | None, help="Which array of that file.")
+    parser.add_argument(
+        "--stride",
+        type=int | None,
+        help="Samples between a file's windows; by default the horizon.",
+    )
+    parser.add_argument(
+        "--noise_draws", type=int, default=1, help="Uses of each window, with fresh noise."
+    )
+    add_file_arguments(parser)
+    parser.add_class_arguments(Case, instantiate=False)
+    parser.set_defaults({"scenario.speed_kmh": None})  # To tell whether the user gave one.
+
+
+def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        nested = isinstance(value, Mapping)
+        flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def _label(key: str, value: Any) -> str:
+    shown = f"{value:g}" if isinstance(value, float) else "none" if value is None else value
+    units = {"speed_kmh": "{} km/h", "sample_snr_db": "{} dB", "model": "CDL-{}"}
+    units |= {"delay_spread_ns": "{} ns", "sample_period_ms": "{} ms", "history": "{} samples"}
+    name = key.rpartition(".")[2]
+    clean = (name, value) == ("sample_snr_db", None)
+    return "clean" if clean else units.get(name, f"{name} {{}}").format(shown)
+
+
+def read_cases(options: Namespace) -> list[Case]:
+    """Apply each entry of ``cases``, and each point of ``sweep``, to the common settings."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Case, instantiate=False)
+    base = _flat({key: options.as_dict()[key] for key in Case.__dataclass_fields__})
+    speed_given = base["scenario.speed_kmh"] is not None
+    if not speed_given:
+        base["scenario.speed_kmh"] = Scenario.speed_kmh
+
+    def case(changes: dict[str, Any]) -> Case:
+        values = Namespace()
+        for key, value in (base | changes).items():
+            values[key] = value
+        with explained(parser, "in cases or sweep: "):
+            return Case(**parser.instantiate(parser.parse_object(values.as_dict())))
+
+    sweep, count = _flat(options.sweep), max(1, len(options.cases))
+    for key, points in sweep.items():
+        if not isinstance(points, list) or not points:
+            raise ValueError(f"sweep needs a list of values for {key}, found {points!r}")
+        count *= len(points)
+    check_int(count, "the number of cases", high=MAX_CASES)
+    chosen = speed_given or base["sample_snr_db"] is not None or base["user_speeds_kmh"]
+    if not (chosen or options.cases or sweep or options.data):
+        return reference_cases(case({}))
+    cases = []
+    for entry, *values in itertools.product(options.cases or [{}], *sweep.values()):
+        point = dict(zip(sweep, values, strict=True))
+        labels = [str(entry["name"])] if "name" in entry else []
+        name = ", ".join([*labels, *itertools.starmap(_label, point.items())]) or base["name"]
+        cases.append(case(_flat(entry) | point | {"name": name}))
+    return cases
+
+
+def _with_repairs(method: str | dict, options: Namespace) -> str | dict:
+    repairs = {key: True for key in ("align", "fill_gaps") if options[key]}
+    if not repairs or is_reference(method):
+        return method
+    return repairs | ({"class_path": method} if isinstance(method, str) else method)
+
+
+def _folder(output: str | None) -> Path:
+    if output is not None:
+        return Path(output)
+    names = itertools.chain(["results"], (f"results-{number}" for number in itertools.count(2)))
+    return next(Path(name) for name in names if not Path(name).exists())
+
+
+@contextmanager
+def _processes(options: Namespace) -> Iterator[tuple[torch.device, bool]]:
+    """Start the other processes, if any. Yield this one's device, and whether it reports."""
+    device = checked_device(options.device)
+    check_int(options.devices, "devices", high=1024)
+    check_int(options.num_nodes, "num_nodes")
+    if options.devices * options.num_nodes == 1:
+        yield device, True
+        return
+    from lightning import Fabric
+
+    fabric = Fabric(
+        accelerator=device.type,
+        strategy="ddp",
+        devices=options.devices,
+        num_nodes=options.num_nodes,
+    )
+    fabric.launch()
+    try:
+        yield fabric.device, fabric.is_global_zero
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def run(options: Namespace) -> None:
+    cases = read_cases(options)
+    options["scenario.speed_kmh"] = Scenario.speed_kmh
+    for column in options.columns:
+        check_choice(column, "each entry of columns", COLUMNS)
+    folder = (
+        Path("results") if options.overwrite and not options.output else _folder(options.output)
+    )
+    check_folder(folder, options.overwrite)
+    file = None
+    if options.data is not None:
+        target = {"target": options.target, "target_variable": options.target_variable}
+        file = open_file(options.data, options, **target)
+    elif given := [key for key in ("axes", "variable", "target", "stride") if options[key]]:
+        raise ValueError(f"{given[0]} describes a file; name one with --data")
+
+    with _processes(options) as (device, reports), progress_bar("Evaluating", reports) as progress:
+        results = evaluate(
+            [_with_repairs(method, options) for method in options.methods],
+            cases,
+            file=file,
+            array=built(options).array,
+            stride=options.stride,
+            noise_draws=options.noise_draws,
+            snr_db=options.snr_db,
+            seed=options.seed,
+            device=device,
+            share_work=options.devices * options.num_nodes > 1,
+            progress=progress,
+        )
+    if reports:
+        console = Console()
+        if not console.is_terminal:
+            console.width = max(console.width, 140)
+        for case in results.cases:
+            console.print(terminal_table(results, case, options.columns))
+        write_report(results, folder, options.columns, overwrite=options.overwrite)
+        print(f"Wrote results.json, results.csv, results.md and the plots to {folder}")

@@ -1,0 +1,106 @@
+"""Results as plots. A method keeps its colour and marker in all of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from padtorch.evaluation.results import Results, Row
+from padtorch.evaluation.tables import COLUMNS
+from padtorch.io.figures import plain
+
+_MAX_PANELS = 24
+_ERROR_CEILING_DB = 12.0  # A diverged method must not flatten the others.
+
+
+def _styles(results: Results) -> dict[str, dict[str, Any]]:
+    styles: dict[str, dict[str, Any]] = {}
+    counts = {True: 0, False: 0}
+    for method, kind in {row.method: row.kind for row in results.rows}.items():
+        at = counts[kind == "predictor"]
+        counts[kind == "predictor"] += 1
+        if kind == "predictor":
+            look = {"color": colormaps["tab10"](at % 10), "marker": "osD^vPX<>*h"[at % 11], "ms": 4}
+        else:
+            look = {"color": ("0", "0.35", "0.55")[at % 3], "linestyle": ("--", "-.", ":")[at % 3]}
+        styles[method] = look | {"label": plain(method)}
+    return styles
+
+
+def _finish(figure: Figure, panels: Sequence[Axes]) -> Figure:
+    entries: dict[str, Any] = {}
+    for axes in panels:
+        axes.grid(alpha=0.3)
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside right center", frameon=False)
+    return figure
+
+
+def _cap_errors(axes: Axes) -> None:
+    low, high = axes.get_ylim()
+    lowest = axes.dataLim.y0
+    if high > _ERROR_CEILING_DB > lowest:
+        axes.set_ylim(max(low, lowest - 2), _ERROR_CEILING_DB)
+
+
+def _by_case(
+    results: Results, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
+) -> Figure:
+    cases, styles = list(results.cases)[:_MAX_PANELS], _styles(results)
+    cols = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
+    rows = math.ceil(len(cases) / cols)
+    figure = Figure(figsize=(4.6 * cols + 3.2, 3.8 * rows + 0.3), layout="constrained")
+    for at, case in enumerate(cases, 1):
+        axes = figure.add_subplot(rows, cols, at, xlabel=x_label, ylabel=y_label)
+        axes.set_title(plain(case), fontsize="medium")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        for row in results.of_case(case):
+            x, y = curve(row)
+            if any(math.isfinite(value) for value in y):
+                axes.plot(x, y, **styles[row.method])
+    return _finish(figure, figure.axes)
+
+
+def rate_against_snr(results: Results) -> Figure:
+    """Plot the sum rate against the receiver SNR, one panel for each case."""
+    snrs = results.curve_snrs_db
+    return _by_case(results, "SNR (dB)", "Sum rate (bit/s/Hz)", lambda r: (snrs, r.sum_rate_by_snr))
+
+
+def error_against_horizon(results: Results) -> Figure:
+    """Plot the NMSE against the step, one panel for each case."""
+
+    def curve(row: Row) -> tuple[range, list[float]]:
+        return range(1, len(row.nmse_db_by_step) + 1), row.nmse_db_by_step
+
+    figure = _by_case(results, "Steps ahead", "NMSE (dB)", curve)
+    for axes in figure.axes:
+        _cap_errors(axes)
+    return figure
+
+
+def across_cases(results: Results, column: str) -> Figure:
+    """Plot one figure of each method, with its interval, across the cases."""
+    cases, factor = list(results.cases), 100 if column == "rate_share" else 1
+    figure = Figure(figsize=(7.5 + 0.3 * min(len(cases), 60), 5), layout="constrained")
+    axes = figure.add_subplot(ylabel=COLUMNS[column][0])
+    for method, style in _styles(results).items():
+        found = [
+            (cases.index(r.case), getattr(r, column)) for r in results.rows if r.method == method
+        ]
+        if points := [(x, e) for x, e in found if math.isfinite(e.value)]:
+            x = [at for at, _ in points]
+            value, low, high = (
+                [factor * getattr(e, k) for _, e in points] for k in ("value", "low", "high")
+            )
+            axes.plot(x, value, **style)
+            axes.vlines(x, low, high, color=style["color"], alpha=0.5)
+    axes.set_xticks(range(len(cases)), [plain(case) for case in cases], rotation=35, ha="right")
+    if column == "nmse_db":
+        _cap_errors(axes)
+    return _finish(figure, [axes])
