@@ -1,0 +1,114 @@
+"""Options, config files and error messages."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from padtorch.cli import COMMANDS, main
+from tests.helpers import ROOT
+
+
+def printed_config(capsys, *arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([*map(str, arguments), "--print_config"])
+    assert stop.value.code == 0
+    return yaml.safe_load(capsys.readouterr().out)
+
+
+def test_importing_loads_only_torch_and_numpy():
+    heavy = "lightning torchmetrics jsonargparse rich matplotlib scipy h5py safetensors"
+    code = f"import sys, padtorch; print(sorted(set({heavy.split()}) & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main([command, "--help"])
+    assert stop.value.code == 0
+    assert "--config" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_config_as_people_save_it(tmp_path, capsys, encoding, newline):
+    path = tmp_path / "my config.yaml"
+    text = "name: café\nusers: 8\nscenario:\n  carrier_hz: 2.4e9\n  subcarrier_spacing_hz: 30E3\n"
+    path.write_text(text, encoding=encoding, newline=newline)
+    config = printed_config(capsys, "evaluate", "--users", 16, "--config", path)
+    assert (config["name"], config["users"]) == ("café", 16)
+    assert config["scenario"]["carrier_hz"] == 2.4e9
+    assert config["scenario"]["subcarrier_spacing_hz"] == 3e4
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_printed_config_reads_back(tmp_path, capsys, command):
+    config = printed_config(capsys, command, "--output", "x.npy")
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(config))
+    assert printed_config(capsys, command, "--config", tmp_path / "c.yaml") == config
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
+def test_training_configs_run(padtorch, path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    short = ["--trainer.max_epochs", 1, "--data.epoch_batches", 1, "--data.validation_drops", 1]
+    padtorch("train", "--config", path, "--output", "run", "--data.users", 2, *short)
+    assert Path("run/weights.safetensors").stat().st_size < 10**6
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: path.stem)
+def test_experiment_configs_are_valid(path):
+    from padtorch.commands import evaluate, options
+    from padtorch.evaluation.methods import contender
+    from padtorch.evaluation.sources import GeneratedSource
+
+    parsed = options.parse("evaluate", "", evaluate.add_arguments, ["--config", str(path)])
+    source = GeneratedSource(evaluate.read_cases(parsed)[0], seed=0)
+    assert any([contender(method, source, torch.device("cpu")) for method in parsed.methods])  # noqa: C419
+
+
+@pytest.mark.parametrize(
+    ("text", "parts"),
+    [
+        (b"scenario:\n  sped_kmh: 3\n", ["c.yaml", "sped_kmh", "did you mean scenario.speed_kmh"]),
+        (b"usres: 3\n", ["c.yaml", "usres", "did you mean users"]),
+        (b"cases:\n- scenario: {modle: B}\n", ["modle", "did you mean scenario.model"]),
+        (b"users: many\n", ["c.yaml", "users"]),
+        (b"users: 8\nusers: 16\n", ["c.yaml", "line 2", "twice"]),
+        (b"name: caf\xe9\n", ["c.yaml", "line 1", "UTF-8"]),
+        (b"scenario:\n\tmodel: A\n", ["c.yaml", "line 2"]),
+        (b"- 1\n", ["c.yaml", "key: value"]),
+        (b"scenario: {carrier_hz: 3.5}\n", ["carrier_hz", "3.5e9"]),
+        (b"scenario: {delay_spread_ns: 300e9}\n", ["delay_spread_ns", "nanoseconds"]),
+        (b"users_per_drop: 40\n", ["40 users and 32 antennas"]),
+        (b"users: 100000000000\n", ["users", "found 100000000000"]),
+        (b"methods: [pda]\n", ["unknown method 'pda'"]),
+        (b"methods: [os.getcwd]\n", ["subclass of torch.nn.Module"]),
+        (b"methods: [{class_path: pad, init_args: {ordr: 2}}]\n", ["ordr", "it takes"]),
+        (b"device: cuda:99\n", ["needs a GPU"]),
+    ],
+)
+def test_bad_configs(padtorch, text, parts):
+    Path("c.yaml").write_bytes(text)
+    padtorch("evaluate", "--config", "c.yaml", fails=parts)
+    assert not Path("results").exists()
+
+
+def test_bad_flags(padtorch):
+    padtorch("evaluate", "--usres", 3, fails="did you mean users")
+    padtorch("evaluate", "--config", "gone.yaml", fails="gone.yaml: no such")
+    padtorch("generate", "--output", "h.npy", "--users", 10**12, fails="the limit is 4 TiB")
+
+
+def test_aliasing_is_a_plain_warning(padtorch):
+    flags = ["--users", 1, "--steps", 1, "--scenario.sample_period_ms", 5]
+    assert (
+        "padtorch: warning: the Doppler aliases"
+        in padtorch("generate", "--output", "h.npy", *flags).err
+    )
