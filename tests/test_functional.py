@@ -8,25 +8,28 @@ import torch
 
 import padtorch as pt
 from padtorch import functional
-from padtorch.functional import chunks
+from padtorch.functional import chunks, real_form
+from padtorch.functional.grid_shift import best_grid_shift
 from padtorch.functional.kalman import kalman_taps
 from padtorch.functional.spectra import toeplitz
-from padtorch.functional.transform import best_grid_shift
 from tests.helpers import ARRAY, SMALL, assert_near, channel, seeded, white
 
 
-def test_transform_is_unitary():
-    x = white(3, 16, 7)
-    bins = functional.to_angle_delay(x, ARRAY.grid)
-    assert bins.norm() == pytest.approx(x.norm())
-    assert_near(functional.from_angle_delay(bins, ARRAY.grid), x, 1e-14)
+@pytest.mark.parametrize("grid", [(2, 4, 2), (1, 9, 5)])
+def test_transform_is_the_unitary_dft(grid):
+    x = white(3, math.prod(grid), 7)
+    bins = functional.to_angle_delay(x, grid)
+    expected = np.fft.ifftn(x.numpy().reshape(3, *grid, 7), axes=(2, 3, 4), norm="ortho")
+    assert_near(bins, expected.reshape(x.shape), 1e-14)
+    assert_near(functional.from_angle_delay(bins, grid), x, 1e-14)
 
 
-def test_grid_shift_finds_an_off_grid_path():
-    col, row, freq = torch.meshgrid(*(torch.arange(n) / n for n in (4, 2, 20)), indexing="ij")
+@pytest.mark.parametrize("taps", [20, 100])
+def test_grid_shift_finds_an_off_grid_path(taps):
+    col, row, freq = torch.meshgrid(*(torch.arange(n) / n for n in (4, 2, taps)), indexing="ij")
     path = torch.exp(-1j * math.tau * (1.3 * col + 0.1 * row + 6.6 * freq)).flatten(0, 1)
     shifts = best_grid_shift(path.repeat(1, 3, 1, 2, 1), ARRAY.grid)
-    assert torch.cat(shifts).tolist() == pytest.approx([0.3, 0.1, -0.4], abs=2e-3)
+    assert shifts[0].tolist() == pytest.approx([0.3, 0.1, -0.4], abs=2e-3)
 
 
 @pytest.mark.parametrize("snr_db", [0.0, 20.0, 60.0])
@@ -154,3 +157,17 @@ def test_repairs_are_layers(repair):
     assert repair(channel().to("meta")).shape == channel().shape
     history, missing = white(6, 1, 2, 4).requires_grad_(), torch.arange(6) == 2
     assert torch.autograd.gradcheck(lambda x: repair(x, missing), history, fast_mode=True)
+
+
+@pytest.mark.parametrize("window", [1, 4, 7])
+def test_real_forms_equal_the_complex_algebra(window):
+    series, rhs = white(7, 5), white(window, 2, seed=1)
+    rows = torch.cat([series[at : at + window].T for at in range(8 - window)])
+    plain = rows.mH @ rows / len(rows)
+    gram = (plain + plain.flip(0, 1).conj()) / 2
+    form = real_form.window_real_form(series, window)
+    assert_near(real_form.real_form(plain), form, 1e-13)
+    assert_near(gram @ real_form.solve_real_form(form, rhs), rhs, 1e-10)
+    sums = torch.stack([gram.diagonal(lag).sum() for lag in range(window)])
+    assert_near(real_form.real_form_lag_sums(form), sums, 1e-13)
+    assert_near(real_form.toeplitz_real_form(sums), real_form.real_form(toeplitz(sums)), 1e-13)

@@ -8,8 +8,8 @@ from torch import Tensor
 from padtorch.functional.checks import check_share
 from padtorch.functional.elementary import as_real
 
-DEFAULT_BUDGET = 0.125
-MIN_DEFAULT_BINS = 96
+DEFAULT_BUDGET = 0.1
+MIN_DEFAULT_BINS = 80
 
 
 def bin_count(bins: int, budget: float | None, share: float = DEFAULT_BUDGET) -> int:
@@ -61,5 +61,4 @@ def put_bins(bins: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
 
 def clear_bins(bins: Tensor, index: Tensor) -> Tensor:
     """Return ``[user, time, series, bin]`` with the chosen bins zero."""
-    keep = torch.ones_like(as_real(bins)[:, 0, 0]).scatter(1, index[..., None].expand(-1, -1, 2), 0)
-    return torch.view_as_complex(as_real(bins) * keep[:, None, None])
+    return bins.scatter(-1, _spread(index, bins), 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
 # An accelerator wants pieces as large as the 1 GB bound on working memory allows.
-CPU_CHUNK_BYTES = 8 << 20
+CPU_CHUNK_BYTES = 7 << 20
 ACCELERATOR_CHUNK_BYTES = 64 << 20
 
 
@@ -46,6 +46,7 @@ def map_chunks(
         result = function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs))
         return result.reshape(lead + result.shape[1:])
 
+    size = -(-count // -(-count // size))  # As many pieces, but of even size.
     pieces = zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True)
     results = (function(*(x.flatten(0, x.ndim - dims - 1) for x, dims in p)) for p in pieces)
     head = next(results)

@@ -10,7 +10,8 @@ from padtorch.functional.elementary import nonzero
 from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, widen
 from padtorch.functional.users import map_users
 
-_MAX_BLOCK = 64
+_MAX_BLOCK = 32
+_SNAPSHOTS = 256  # Enough to estimate a block; further samples are skipped.
 
 
 def spatial_covariance(channel: Tensor) -> Tensor:
@@ -81,6 +82,7 @@ def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
         past: ``[user, time, rx, tx, tap]``.
         noise: ``[user]``.
     """
+    past = past[:, :: max(1, math.prod(past.shape[1:-1]) // _SNAPSHOTS)]
     taps, snapshots = past.shape[-1], math.prod(past.shape[1:-1])
     blocks = -(-taps // max(1, min(_MAX_BLOCK, snapshots // 4)))
     size = -(-taps // blocks)

@@ -18,7 +18,7 @@ def abs2(x: Tensor) -> Tensor:
 
 def nonzero(x: Tensor) -> Tensor:
     """Replace zeros by ones, to divide by: unlike an epsilon, this keeps scale invariance."""
-    return torch.where(x == 0, 1, x)
+    return x.masked_fill(x.logical_not(), 1)
 
 
 def unit_phase(x: Tensor) -> Tensor:

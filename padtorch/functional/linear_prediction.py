@@ -72,22 +72,33 @@ def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
     return solve(regularize(window_gram[..., :-1, :-1], load), window_gram[..., :-1, -1:])[..., 0]
 
 
+def _clamp(taps: Tensor) -> Tensor:
+    """Keep an unstable recurrence from overflowing before the guard sees it."""
+    return torch.view_as_complex(as_real(taps).clamp(-1e14, 1e14))
+
+
 def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
     """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
     taps, found = coefficients, {1: coefficients}
     for step in range(2, max(steps) + 1):
         shifted = torch.nn.functional.pad(taps, (1, -1))
         taps = torch.addcmul(shifted, taps[..., -1:], coefficients)
-        if step % 16 == 0:  # An unstable recurrence must not overflow before the guard sees it.
-            taps = torch.view_as_complex(as_real(taps).clamp(-1e20, 1e20))
+        if step % 16 == 0:
+            taps = _clamp(taps)
         if step in steps:
             found[step] = taps
     return torch.stack([found[step] for step in steps], -1)
 
 
-def guard(future: Tensor, peak_power: Tensor) -> Tensor:
-    """Fade out ``[..., series, steps]`` where it runs far above its history's peak ``[...]``."""
-    limit = GUARD_RATIO**2 * nonzero(peak_power)[..., None, None]
+def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:
+    """Filter ``[..., series, time]`` with ``[..., order, steps]``, at the series' precision.
+
+    The result ``[..., series, steps]`` fades out where it runs far above the ``power`` ``[...]``.
+    """
+    if taps.dtype != series.dtype:
+        taps = _clamp(taps).to(series.dtype)
+    future = (taps.mT @ series[..., -taps.shape[-2] :].mT).mT
+    limit = GUARD_RATIO**2 * nonzero(power.to(future.real.dtype))[..., None, None]
     return rescale(future, limit / torch.maximum(abs2(future).mean(-2, keepdim=True), limit))
 
 
@@ -105,7 +116,6 @@ def extrapolate(
     ``3 * noise * unknowns / equations``, with the noise variance ``[...]``, so it vanishes as
     equations abound. ``gram`` is the series' time Gram matrix, if the caller has it.
     """
-    series = widen(series)
     count, samples = series.shape[-2:]
 
     def windows() -> Tensor:
@@ -117,15 +127,16 @@ def extrapolate(
         fitted = pseudo_inverse_solve(
             hankel[..., :-1], hankel[..., -1], keep=keep, rtol=solver.rtol
         )
-        return series[..., -order:] @ prediction_taps(fitted, steps)
+        return widen(series[..., -order:]) @ prediction_taps(fitted, steps)
 
     if count == 1:
+        series = widen(series)
         window_gram, power = time_gram(windows().contiguous()), abs2(series[..., 0, :])
     else:
         gram = time_gram(series) if gram is None else gram
         window_gram, power = smooth(gram, order + 1), gram.diagonal(dim1=-2, dim2=-1).real
     fitted = fit_recurrence(window_gram, noise * (3 * order / (count * (samples - order))))
-    return guard(series[..., -order:] @ prediction_taps(fitted, steps), power.amax(-1))
+    return apply_guarded(series, prediction_taps(fitted, steps), power.amax(-1))
 
 
 def prony(

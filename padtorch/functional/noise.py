@@ -30,12 +30,12 @@ def noise_power(
     samples = gram.shape[-1]
     window = max(min_window, min(samples, series * (samples + 1) // (series + 3)), 1)
     power = nonzero(mean_diagonal(gram))
-    unit = smooth(gram, window) * (1 / power)[..., None, None]
-    precision = inverse(add_diagonal(unit, torch.full_like(power, _LOADING)))
+    load = _LOADING * power
+    precision = inverse(add_diagonal(smooth(gram, window), load))
     level = window * mean_diagonal(precision) / abs2(precision).sum((-2, -1))
     # With few snapshots the noise eigenvalues spread (Marchenko-Pastur), and the ratio falls.
     fill = min(0.75, (window - 1) / (series * (samples - window + 1)))
-    estimate = (level - _LOADING) / (1 - fill) ** 2 * power
+    estimate = (level - load) / (1 - fill) ** 2
     if bin_power is not None:
         quartile = bin_power.kthvalue((bin_power.shape[-1] + 3) // 4).values
         estimate = torch.minimum(estimate, quartile.double())

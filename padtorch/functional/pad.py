@@ -44,7 +44,7 @@ def pad(
             energy, and zero the rest. That alone puts a floor of ``1 - energy`` on the NMSE, so
             by default no bin is dropped.
         budget: The share of bins, strongest first, that get a recurrence of their own; the others
-            share one, as in Algorithm 1. By default an eighth. With ``energy`` or a literal
+            share one, as in Algorithm 1. By default a tenth. With ``energy`` or a literal
             solver it is all of them, as in the paper.
         solver: See :class:`Solver`.
     """
@@ -94,7 +94,7 @@ def extend_bins(
     strong = widen(take_bins(bins, index).contiguous())
     gram = time_gram(strong.flatten(1, 2)) * (own / total)
     if own < total:
-        weak = as_series(widen(clear_bins(bins, index)))
+        weak = as_series(clear_bins(bins, index))
         weak_gram = time_gram(weak)
         gram = gram + weak_gram
     noise = noise_power(gram, series * total, bin_power=power, min_window=order + 1)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from padtorch.functional.bins import bin_count
 from padtorch.functional.checks import Horizon, check_channel, check_int, horizon_steps
-from padtorch.functional.linear_prediction import fit_recurrence, prediction_taps
-from padtorch.functional.pooling import GRID_OFFSETS, BinStatistics, filter_bins, pool_neighbours
-from padtorch.functional.solvers import forward_backward, smooth
+from padtorch.functional.linear_prediction import prediction_taps
+from padtorch.functional.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
+from padtorch.functional.real_form import fit_real_form
 from padtorch.functional.transform import Grid, check_grid
 from padtorch.functional.users import map_users
 
@@ -44,24 +44,23 @@ def pooled_pad(
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
-            default an eighth. The other bins of each beam share one.
+            default a tenth. The other bins of each beam share one.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
     """
     steps = horizon_steps(horizon)
     check_channel(history, "history")
     check_grid(history, grid)
-    check_int(grids, "grids", high=len(GRID_OFFSETS))
+    check_int(grids, "grids", high=MAX_GRIDS)
     if order is not None:
         check_int(order, "order")
     samples, rx, _, taps = history.shape[-4:]
     length = order or pooled_order(samples, rx * grid[0])
-    total = grid[1] * grid[2] * taps
-    own = bin_count(total, budget)
+    own = bin_count(grid[1] * grid[2] * taps, budget)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
 
     def design(stats: BinStatistics) -> Tensor:
-        pooled = pool_neighbours(smooth(stats.gram, length + 1), stats, weights)
-        fitted = fit_recurrence(forward_backward(pooled), ridge * stats.noise[:, None])
+        pooled = stats.pool(stats.covariance(length + 1), weights)
+        fitted = fit_real_form(pooled, ridge * stats.noise[:, None])
         return prediction_taps(fitted, steps)
 
     return map_users(
@@ -69,5 +68,5 @@ def pooled_pad(
         history,
         method=f"PooledPAD of order {length}",
         needed=length + 1,
-        cost=max(1, 2 * samples * (own / total + 1 / taps) / (rx * grid[0])),
+        cost=filter_cost(history, grid, own, length + 1),
     )

@@ -7,6 +7,7 @@ share one. How a filter follows from the statistics is left to a ``design`` func
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -14,82 +15,90 @@ from torch import Tensor
 
 from padtorch.functional.bins import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.denoise import keep_delay_subspace
-from padtorch.functional.elementary import as_real
-from padtorch.functional.linear_prediction import guard
+from padtorch.functional.grid_shift import best_grid_shift, grid_ramp
+from padtorch.functional.linear_prediction import apply_guarded
 from padtorch.functional.noise import noise_power
-from padtorch.functional.solvers import time_gram
-from padtorch.functional.transform import (
-    Grid,
-    best_grid_shift,
-    from_angle_delay,
-    grid_ramp,
-    to_angle_delay,
-)
+from padtorch.functional.real_form import real_form, window_real_form
+from padtorch.functional.solvers import mean_diagonal, smooth, time_gram, widen
+from padtorch.functional.transform import Grid, from_angle_delay, to_angle_delay
 
-# For 1 to 4 grids: their offsets in bins from the best one, along columns, rows and delay.
-GRID_OFFSETS = (
-    ((0.0, 0.0, 0.0),),
-    ((0.2, 0.05, 0.2), (-0.2, -0.05, -0.2)),
-    ((0.0, 0.0, 0.0), (0.22, 0.08, 0.22), (-0.22, -0.08, -0.22)),
-    ((0.2, 0.1, 0.2), (-0.2, 0.1, -0.2), (0.1, -0.1, -0.1), (-0.1, -0.1, 0.1)),
-)
+MAX_GRIDS = 4
+_MOST_FOLDS = 4
+_FEWEST_FOLDED_TAPS = 12
 
 
 class BinStatistics(NamedTuple):
     """What is known about each filter's series: the strong bins first, then one group a beam.
 
     Attributes:
-        gram: ``[user, filter, time, time]``, the mean over the filter's series.
-        series: ``[user, filter]``, how many series that is.
+        strong: ``[user, bin, time, series]``, the strong bins.
+        weak_gram: ``[user, beam, time, time]``, the mean over a group's series.
+        series: ``[user, filter]``, how many series a filter has.
         user_gram: ``[user, time, time]``, the mean over all series.
         noise: ``[user]``, the noise variance.
-        neighbours: ``[user, filter, 6]``, the filters one bin up and down the column, row and
-            delay axes.
-        present: ``[user, filter, 6]``, how much each of them counts: 0 if it is no strong bin,
-            and a half where up and down are the same bin.
+        neighbours: ``[user, filter, 7]``: the filter itself, then those one bin up and down the
+            column, row and delay axes. Filters count on through the users; -1 is none.
     """
 
-    gram: Tensor
+    strong: Tensor
+    weak_gram: Tensor
     series: Tensor
     user_gram: Tensor
     noise: Tensor
     neighbours: Tensor
-    present: Tensor
+
+    def covariance(self, window: int) -> Tensor:
+        """Return the real form of each filter's sliding windows, ``[user, filter, n, n]``."""
+        weak = real_form(smooth(self.weak_gram, window))
+        return torch.cat([window_real_form(self.strong, window), weak], 1)
+
+    def pool(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Average real ``[user, filter, ...]`` over neighbours, given a weight for each axis."""
+        index = self.neighbours.flatten(0, 1)
+        present = index >= 0
+        share = present * torch.cat([weights.new_ones(1), weights.repeat_interleave(2)])
+        pooled = torch.nn.functional.embedding_bag(
+            index.where(present, index[:, :1]),  # Another user's NaN would spread at no weight.
+            values.reshape(len(index), -1),
+            per_sample_weights=share / share.sum(-1, keepdim=True),
+            mode="sum",
+        )
+        return pooled.view(values.shape)
 
 
 Design = Callable[[BinStatistics], Tensor]
 """Returns taps ``[user, filter, order, steps]`` for the newest ``order`` samples."""
 
 
-def pool_neighbours(gram: Tensor, stats: BinStatistics, weights: Tensor) -> Tensor:
-    """Average ``[user, filter, n, n]`` with its neighbours, given a weight for each axis."""
-    users, filters = gram.shape[:2]
-    rows = torch.arange(users * filters, device=gram.device).view(users, filters, 1)
-    index = torch.cat([rows, stats.neighbours + rows[:, :1]], -1)
-    share = torch.nn.functional.pad(stats.present * weights.repeat_interleave(2), (1, 0), value=1)
-    pooled = torch.nn.functional.embedding_bag(
-        index.flatten(0, 1),
-        as_real(gram).reshape(users * filters, -1),
-        per_sample_weights=(share / share.sum(-1, keepdim=True)).flatten(0, 1),
-        mode="sum",
-    )
-    return torch.view_as_complex(pooled.view(*gram.shape, 2))
-
-
-def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> tuple[Tensor, Tensor]:
+def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> Tensor:
     """Look up the neighbours of the chosen bins among the chosen bins. All axes wrap around."""
     users, count = index.shape
-    slots = index.new_full((users, math.prod(shape)), -1)
-    slots = slots.scatter(1, index, torch.arange(count, device=index.device).expand(users, -1))
-    lattice = torch.arange(math.prod(shape), device=index.device).view(shape)
-    beside = torch.stack([lattice.roll(by, axis) for axis in range(3) for by in (1, -1)], -1)
-    found = slots.gather(1, beside.view(-1, 6)[index].flatten(1)).view(users, count, 6)
+    filters = torch.arange(users * (count + groups), device=index.device).view(users, -1)
+    slots = index.new_full((users, math.prod(shape)), -1).scatter(1, index, filters[:, :count])
+    slots = slots.view(users, *shape)
+    none = torch.full_like(slots, -1)  # An axis of two points has one neighbour, not two.
+    beside = [
+        slots.roll(by, axis) if size > fewest else none
+        for axis, size in enumerate(shape, 1)
+        for by, fewest in ((1, 1), (-1, 2))
+    ]
+    found = torch.stack(beside, -1).view(users, -1, 6).gather(1, index[..., None].expand(-1, -1, 6))
     found = torch.nn.functional.pad(found, (0, 0, 0, groups), value=-1)
-    present = (found >= 0).double()
-    for axis, size in enumerate(shape):
-        if size < 3:
-            present[..., 2 * axis : 2 * axis + 2] *= (size - 1) / 2
-    return found.clamp(min=0), present
+    return torch.cat([filters[..., None], found], -1)
+
+
+def _weak_groups(bins: Tensor, index: Tensor, beams: int) -> tuple[Tensor, Tensor]:
+    """Return the bins not in ``index`` as ``[user, beam, time, series, tap]``, and a sample.
+
+    Adding distant taps keeps their Doppler and their noise, so a sample ``[user, beam, series,
+    time]`` of such sums stands in for them at a fraction of the cost.
+    """
+    taps = bins.shape[-1] // beams
+    folds = max(1, min(_MOST_FOLDS, taps // _FEWEST_FOLDED_TAPS))
+    weak = clear_bins(bins, index).unflatten(3, (beams, taps)).movedim(3, 1)
+    weak = torch.cat([weak, weak.new_zeros(*weak.shape[:-1], -taps % folds)], -1)
+    sample = widen(reduce(torch.add, weak.chunk(folds, -1)))
+    return weak, sample.flatten(3).mT
 
 
 def _filter_grid(bins: Tensor, grid: Grid, own: int, design: Design) -> tuple[Tensor, Tensor]:
@@ -99,27 +108,32 @@ def _filter_grid(bins: Tensor, grid: Grid, own: int, design: Design) -> tuple[Te
     bins = bins.reshape(users, samples, series, beams * taps)
     power = bin_power(bins)
     index = strongest(power, own)
-    layout = {"dtype": torch.complex128, "memory_format": torch.contiguous_format, "copy": True}
-    strong = take_bins(bins, index).to(**layout)  # type: ignore[call-overload]
-    weak = clear_bins(bins, index).unflatten(3, (beams, taps)).permute(0, 3, 1, 2, 4)
-    weak = weak.to(**layout).flatten(3).mT
+    strong = widen(take_bins(bins, index).mT.contiguous())
+    weak, sample = _weak_groups(bins, index, beams)
 
+    weak_gram = time_gram(sample) * (sample.shape[2] / (series * taps))
+    strong_gram = time_gram(strong.mT.flatten(1, 2))
+    user_gram = torch.add(weak_gram.mean(1), strong_gram, alpha=own / (beams * taps))
+    noise = noise_power(user_gram, max(beams * sample.shape[2], own * series), bin_power=power)
     ones = torch.ones_like(index, dtype=torch.float64)
     left = ones.new_full((users, beams), taps).scatter_add(1, index // taps, -ones)
-    weak_gram = time_gram(weak) * (taps / left.clamp(min=1))[..., None, None]
-    gram, members = torch.cat([time_gram(strong), weak_gram], 1), torch.cat([ones, left], 1)
-    share = (members / (beams * taps)).to(gram.dtype)[:, None]
-    user_gram = (share @ gram.flatten(2)).view(users, samples, samples)
-    noise = noise_power(user_gram, rx * tx * taps, bin_power=power)
+    weak_gram = weak_gram * (taps / left.clamp(min=1))[..., None, None]
+    members = torch.cat([ones, left], 1) * series
     neighbours = _neighbours(index, (grid[1], grid[2], taps), beams)
 
-    filters = design(BinStatistics(gram, members * series, user_gram, noise, *neighbours))
-    order, steps = filters.shape[-2:]
-    peak = gram.diagonal(dim1=-2, dim2=-1).real.amax(-1)
-    separate = guard(strong[..., -order:] @ filters[:, :own], peak[:, :own])
-    shared = guard(weak[..., -order:] @ filters[:, own:], peak[:, own:]).to(bins.dtype)
-    shared = shared.unflatten(2, (series, taps)).permute(0, 4, 2, 1, 3).flatten(3)
-    return put_bins(shared, index, separate).reshape(users, steps, rx, tx, taps), noise
+    filters = design(BinStatistics(strong, weak_gram, members, user_gram, noise, neighbours))
+    separate = apply_guarded(strong.mT, filters[:, :own], power.gather(1, index))
+    shared = apply_guarded(weak.flatten(3).mT, filters[:, own:], mean_diagonal(weak_gram))
+    shared = shared.unflatten(2, (series, -1))[:, :, :, :taps].permute(0, 4, 2, 1, 3).flatten(3)
+    return put_bins(shared, index, separate).reshape(users, -1, rx, tx, taps), noise
+
+
+def filter_cost(history: Tensor, grid: Grid, own: int, window: int) -> float:
+    """Return the ``cost`` for :func:`map_users` of :func:`filter_bins` with such windows."""
+    samples, rx, tx, taps = history.shape[-4:]
+    windows = own * window * max(window, (samples - window + 1) * rx * grid[0])
+    grams = grid[1] * grid[2] * samples**2
+    return max(1.0, (windows + 2 * grams) / max(1, samples * rx * tx * taps))
 
 
 def filter_bins(history: Tensor, grid: Grid, own: int, design: Design, grids: int = 1) -> Tensor:
@@ -130,14 +144,14 @@ def filter_bins(history: Tensor, grid: Grid, own: int, design: Design, grids: in
         grid: ``PanelArray.grid``.
         own: How many bins get a filter of their own.
         design: See :data:`Design`.
-        grids: Average over this many DFT grids around the one that fits the user's paths best.
+        grids: Average over this many DFT grids: the one that fits the user's paths best, and
+            others with their beams in between.
     """
     best, futures = best_grid_shift(history, grid), []
-    for offset in GRID_OFFSETS[grids - 1]:
-        ramp = grid_ramp(history, grid, [b + o for b, o in zip(best, offset, strict=True)])
+    for at in range(grids):
+        ramp = grid_ramp(history, grid, best, at / grids)
         bins = to_angle_delay(history * ramp, grid)
         future, noise = _filter_grid(bins, grid, own, design)
-        futures.append(
-            from_angle_delay(keep_delay_subspace(future, bins, noise), grid) * ramp.conj()
-        )
+        future = from_angle_delay(keep_delay_subspace(future, bins, noise), grid)
+        futures.append(future * ramp.conj())
     return futures[0] if grids == 1 else torch.stack(futures).mean(0)

@@ -5,6 +5,8 @@ They are formed and solved in double precision, whatever the data's precision. O
 solvers are used: they neither wait for the host nor raise for one bad item of a batch.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from padtorch.functional.checks import check_share
 from padtorch.functional.elementary import nonzero
 
 RELATIVE_RIDGE = 1e-13
+_MANY_SERIES = 1024  # Widening more at once costs more in page faults than in arithmetic.
 
 
 def widen(x: Tensor) -> Tensor:
@@ -19,13 +22,18 @@ def widen(x: Tensor) -> Tensor:
     return x.to(torch.complex128)
 
 
+def _gram_sum(series: Tensor) -> Tensor:
+    series = widen(series)
+    # The same product either way, but one order needs a transposing copy for the conjugate.
+    time_major = series.stride(-2) < series.stride(-1)
+    return (series.mT @ series.conj()).mT if time_major else series.mH @ series
+
+
 def time_gram(series: Tensor) -> Tensor:
     """Return ``G[t, s]``, the mean of ``conj(y[t]) y[s]`` over ``[..., series, time]``."""
-    series = widen(series)
-    # The same product either way, but conjugating a copy of the series would cost more than it.
-    time_major = series.stride(-2) < series.stride(-1)
-    gram = (series.mT @ series.conj()).mT if time_major else series.mH @ series
-    return gram * (1 / series.shape[-2])
+    count = series.shape[-2]
+    pieces = series.chunk(4, -2) if count > _MANY_SERIES else [series]
+    return reduce(torch.add, map(_gram_sum, pieces)) * (1 / count)
 
 
 def mean_diagonal(gram: Tensor) -> Tensor:
@@ -58,6 +66,8 @@ def inverse(matrix: Tensor) -> Tensor:
 def smooth(gram: Tensor, window: int) -> Tensor:
     """Turn a time Gram matrix into that of all sliding windows, ``[..., window, window]``."""
     count = gram.shape[-1] - window + 1
+    if count == 1:
+        return gram
     total = gram[..., :window, :window]
     for start in range(1, count):
         total = total + gram[..., start : start + window, start : start + window]

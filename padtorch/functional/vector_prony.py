@@ -47,7 +47,7 @@ def vector_prony(
 
     def predict(chunk: Tensor) -> Tensor:
         users, samples, rx, tx, freq = chunk.shape
-        series = as_series(widen(chunk))
+        series = as_series(chunk)
         if fit == "subcarrier":
             groups = series.unflatten(1, (rx * tx, freq)).transpose(1, 2)
         else:

@@ -10,8 +10,9 @@ from torch import Tensor
 from padtorch.functional.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.functional.elementary import nonzero
 from padtorch.functional.noise import known_noise_power, noise_power
-from padtorch.functional.solvers import mean_diagonal, regularize, solve, time_gram
-from padtorch.functional.spectra import estimate_correlation, lag_sums, line_correlation, toeplitz
+from padtorch.functional.real_form import solve_real_form, toeplitz_real_form
+from padtorch.functional.solvers import mean_diagonal, time_gram
+from padtorch.functional.spectra import estimate_correlation, lag_sums, line_correlation
 from padtorch.functional.users import apply_taps, as_series, map_users
 
 CorrelationModel = Literal["estimated", "ar1", "jakes"]
@@ -29,7 +30,7 @@ def wiener_taps(
         noise: The variance ``[...]`` of white noise on top of that correlation.
     """
     targets = torch.stack([correlation[..., step : step + order] for step in steps], -1).flip(-2)
-    return solve(regularize(toeplitz(correlation[..., :order]), noise), targets)
+    return solve_real_form(toeplitz_real_form(correlation[..., :order]), targets, noise)
 
 
 def jakes_correlation(doppler: float, lags: int, device: torch.device | None = None) -> Tensor:

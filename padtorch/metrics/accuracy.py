@@ -38,6 +38,7 @@ def nmse(
         per_user: Keep the leading axes.
         db: Return decibels; otherwise the plain ratio.
 
+    >>> import torch
     >>> actual = torch.ones(3, 2, 1, 4, 5, dtype=torch.complex64)
     >>> nmse(0.9 * actual, actual, per_step=True).round()
     tensor([-20., -20.])

@@ -93,7 +93,7 @@ def ezf_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
 
     >>> channel = torch.ones(1, 1, 3, 1, dtype=torch.complex64)
     >>> ezf_rate(channel, channel, snr_db=0.0)  # log2(1 + 3)
-    tensor([2.0000])
+    tensor([2.])
     """
     check_pair(predicted, actual, _AXES)
 

@@ -1,6 +1,7 @@
 """A network that steers a Wiener filter."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -8,17 +9,12 @@ from torch import Tensor, nn
 from padtorch.channel import PanelArray
 from padtorch.functional.bins import bin_count
 from padtorch.functional.checks import Horizon, check_int
-from padtorch.functional.elementary import unit_phase
+from padtorch.functional.elementary import rescale, unit_phase
 from padtorch.functional.pooled_pad import DEFAULT_POOLING
-from padtorch.functional.pooling import GRID_OFFSETS, BinStatistics, filter_bins, pool_neighbours
-from padtorch.functional.solvers import (
-    add_diagonal,
-    forward_backward,
-    inverse,
-    mean_diagonal,
-    smooth,
-)
-from padtorch.functional.spectra import lag_spectrum, lag_sums, line_correlation, tones
+from padtorch.functional.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
+from padtorch.functional.real_form import real_form, real_form_lag_sums
+from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal
+from padtorch.functional.spectra import lag_spectrum, line_correlation, tones
 from padtorch.functional.transform import Grid
 from padtorch.functional.wiener import wiener_taps
 from padtorch.predictors.learned import LearnedPredictor, initialize
@@ -77,7 +73,7 @@ class Hybrid(LearnedPredictor):
         layers: Its residual layers.
         lines: Points on the Doppler grid.
         grids: Average over this many (1 to 4) shifted DFT grids.
-        budget: The share of bins that get a filter of their own; by default an eighth.
+        budget: The share of bins that get a filter of their own; by default a tenth.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
         generator: Draws the first weights; by default they are the same each time.
     """
@@ -101,55 +97,57 @@ class Hybrid(LearnedPredictor):
         check_int(hidden, "hidden", high=8192)
         check_int(layers, "layers", high=64)
         check_int(lines, "lines", low=8, high=4096)
-        check_int(grids, "grids", high=len(GRID_OFFSETS))
+        check_int(grids, "grids", high=MAX_GRIDS)
         self.lines, self.grids = lines, grids
         with torch.device("meta"):
             network = _SpectrumNetwork(lines, hidden, layers)
         self.network = initialize(network, generator)
 
+    def _own(self, history: Tensor, grid: Grid) -> int:
+        return bin_count(grid[1] * grid[2] * history.shape[-1], self.budget)
+
+    def _cost(self, history: Tensor, grid: Grid) -> float:
+        return filter_cost(history, grid, 2 * self._own(history, grid), history.shape[-4])
+
     def _predict(self, history: Tensor, grid: Grid) -> Tensor:
-        own = bin_count(grid[1] * grid[2] * history.shape[-1], self.budget)
-        precision = history.real.dtype
-        return filter_bins(history, grid, own, lambda s: self._design(s, precision), self.grids)
+        design = partial(self._design, precision=history.real.dtype)
+        return filter_bins(history, grid, self._own(history, grid), design, self.grids)
 
     def _design(self, stats: BinStatistics, precision: torch.dtype) -> Tensor:
-        samples = stats.gram.shape[-1]
+        samples = stats.strong.shape[-2]
         lags, window = samples + max(self.steps), max(2, 3 * samples // 4 + 1)
-        offsets = _doppler_grid(self.lines, stats.gram.device)
-        power = mean_diagonal(stats.gram) + stats.noise[:, None]
-        noise = stats.noise[:, None] / power + _MIN_NOISE
-        own = stats.gram * (1 / power)[..., None, None]
-        weights = stats.noise.new_full((3,), DEFAULT_POOLING)
-        pooled = pool_neighbours(stats.gram, stats, weights)
-        pooled_power = mean_diagonal(pooled) + stats.noise[:, None]
-        pooled = pooled * (1 / pooled_power)[..., None, None]
-        user_power = mean_diagonal(stats.user_gram) + stats.noise
-        user = (stats.user_gram / user_power[:, None, None])[:, None]
-
-        own_sums, pooled_sums = lag_sums(own), lag_sums(pooled)
+        offsets = _doppler_grid(self.lines, stats.noise.device)
+        weights, floor = stats.noise.new_full((3,), DEFAULT_POOLING), stats.noise[:, None]
+        own, user = stats.covariance(samples), real_form(stats.user_gram)[:, None]
+        own_sums = real_form_lag_sums(own)
+        pooled_sums = torch.view_as_complex(stats.pool(torch.view_as_real(own_sums), weights))
+        power = mean_diagonal(own) + floor
+        pooled_power = pooled_sums.real[..., 0] / samples + floor
+        user_power, noise = mean_diagonal(user) + floor, floor / power + _MIN_NOISE
+        own_sums = rescale(own_sums, 1 / power[..., None])
+        pooled_sums = rescale(pooled_sums, 1 / pooled_power[..., None])
         mean_doppler = unit_phase(own_sums[..., 1] + 0.1 * pooled_sums[..., 1]).angle() / math.tau
         centre = tones(mean_doppler, lags)
 
-        def capon(gram: Tensor, load: Tensor) -> Tensor:
-            whiten = inverse(add_diagonal(forward_backward(gram), load + _MIN_NOISE))
-            sums = lag_sums(whiten + whiten.mH) * 0.5  # Rounding in one triangle alone is large.
-            return -_log_spectra(sums, gram.shape[-1], centre, offsets)
+        def capon(form: Tensor, load: Tensor, level: Tensor) -> Tensor:
+            sums = real_form_lag_sums(inverse(add_diagonal(form, load + _MIN_NOISE * level)))
+            return -_log_spectra(rescale(sums, level[..., None]), form.shape[-1], centre, offsets)
 
         def periodogram(sums: Tensor) -> Tensor:
             padded = torch.cat([sums[..., :1] + samples * noise[..., None], sums[..., 1:]], -1)
             return _log_spectra(padded, samples, centre, offsets)
 
         spectra = [
-            capon(smooth(pooled, window), 0.3 * stats.noise[:, None] / pooled_power),
-            capon(own, noise),
-            capon(user, (stats.noise / user_power)[:, None]),
+            capon(stats.pool(stats.covariance(window), weights), 0.3 * floor, pooled_power),
+            capon(own, noise * power, power),
+            capon(user, floor, user_power),
             periodogram(own_sums),
             periodogram(pooled_sums),
         ]
         scalars = [
             noise.log(),
             (pooled_power / power).log(),
-            (power / user_power[:, None]).log(),
+            (power / user_power).log(),
             (stats.series + 1).log(),
             torch.full_like(power, 4 * math.log(samples / 16)),
         ]

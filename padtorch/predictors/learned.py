@@ -54,7 +54,6 @@ class LearnedPredictor(Predictor):
     """
 
     network: nn.Module
-    _cost = 1.0
 
     def __init__(
         self,
@@ -84,11 +83,14 @@ class LearnedPredictor(Predictor):
             history,
             method=type(self).__name__,
             needed=self.min_history,
-            cost=self._cost,
+            cost=self._cost(history[..., -self.max_history :, :, :, :], grid),
         )
 
     def _predict(self, history: Tensor, grid: Grid) -> Tensor:
         raise NotImplementedError
+
+    def _cost(self, history: Tensor, grid: Grid) -> float:
+        return 2.0
 
     def _run(self, features: Tensor) -> Any:
         """Call the network at the precision of ``features``."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from padtorch.channel import PanelArray
 from padtorch.functional.checks import Horizon, check_int, check_range
 from padtorch.functional.pooled_pad import DEFAULT_POOLING, DEFAULT_RIDGE, pooled_pad
-from padtorch.functional.pooling import GRID_OFFSETS
+from padtorch.functional.pooling import MAX_GRIDS
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
 
 
@@ -35,7 +35,7 @@ class PooledPAD(Predictor):
         lowest = 1e-6 if learnable else 0  # A learnable weight is kept as its logarithm.
         check_range(ridge, "ridge", lowest)
         check_range(pooling, "pooling", lowest)
-        check_int(grids, "grids", high=len(GRID_OFFSETS))
+        check_int(grids, "grids", high=MAX_GRIDS)
         self.array, self.order = checked_array(array), checked_order(order)
         self.budget, self.grids = checked_share(budget, "budget"), grids
         self.ridge, self.pooling, self.learnable = ridge, pooling, learnable

@@ -38,14 +38,13 @@ class SequencePredictor(LearnedPredictor):
         hidden: The network's width.
         layers: Its depth.
         domain: Work on angle-delay bins, or on antennas and subcarriers as most papers do.
-        budget: The share of angle-delay bins that go through the network; by default an eighth.
+        budget: The share of angle-delay bins that go through the network; by default a tenth.
             The others share one linear recurrence, as in :class:`padtorch.PAD`.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
         generator: Draws the first weights; by default they are the same each time.
     """
 
     _cell: type[nn.RNNCell] | type[nn.GRUCell] | type[nn.LSTMCell] | None = None
-    _cost = 2.0
 
     def __init__(
         self,

@@ -1,0 +1,129 @@
+"""The speed targets, on the reference scenario with 64 users."""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import padtorch as pt
+from benchmarks.timing import hardware, median_ms, noisy_history, options, yardstick
+from tests import paper_loops
+
+SCENARIO = pt.Scenario()
+USERS = 64
+
+Line = tuple[str, float, str, float, float | None]
+"""What was timed, its ms per user, and its ratio: to what, how large, and the target.
+
+A negative target is a lower limit.
+"""
+
+
+def predictors(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time the predictors against the FFT, PooledPAD against itself, and PAD against its loop."""
+    array, device = SCENARIO.bs_array, settings.device
+    history, pooled = noisy_history(SCENARIO, USERS, device), pt.PooledPAD(array, [8])
+    modules = {
+        "PooledPAD": (pooled, 5.0),
+        "PAD": (pt.PAD(array, [8]), 6.0),
+        "VectorProny, order 8": (pt.VectorProny([8], order=8), 1.5),
+        "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 30.0),
+        "RNN": (pt.load_predictor("rnn", array, [8]).to(device), None),
+    }
+    if settings.compile:
+        modules["PooledPAD, compiled"] = (torch.compile(pooled, fullgraph=True), None)
+
+    @torch.enable_grad()
+    def forward_and_backward() -> None:
+        torch.view_as_real(pooled(history.detach().requires_grad_())).square().sum().backward()
+
+    runs = {"FFT": partial(yardstick, history, array)}
+    runs |= {name: partial(module, history) for name, (module, _) in modules.items()}
+    runs |= {"both": forward_and_backward, "one": lambda: [pooled(user) for user in history]}
+    ms = {name: total / USERS for name, total in median_ms(runs, device, settings.rounds).items()}
+    yield "FFT", ms["FFT"], "the FFT", 1.0, None
+    for name, (_, target) in modules.items():
+        yield name, ms[name], "the FFT", ms[name] / ms["FFT"], target
+    batched = ms["PooledPAD"]
+    yield "PooledPAD, forward and backward", ms["both"], "its forward", ms["both"] / batched, 4.0
+    yield "PooledPAD, one user", ms["one"], "its batch", ms["one"] / batched, 2.0
+
+    loop = partial(paper_loops.pad, history[0].numpy(force=True), array.grid, 8)
+    slow = median_ms({"loop": loop}, device, min(settings.rounds, 3))["loop"]
+    yield "PAD as a NumPy loop", slow, "PAD", slow / ms["PAD"], None
+
+
+def generator(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time 24 samples of the CDL generator against Sionna's at its best batch size."""
+    from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies, tr38901
+
+    device, carrier_hz = settings.device, SCENARIO.carrier_hz
+    place = {"device": "cuda:0" if str(device) == "cuda" else str(device)}
+    ue = tr38901.PanelArray(1, 1, "dual", "VH", "omni", carrier_hz, **place)
+    bs = tr38901.PanelArray(
+        2, 8, "dual", "cross", "38.901", carrier_hz, element_vertical_spacing=0.8, **place
+    )
+    theirs = tr38901.CDL("A", 300e-9, carrier_hz, ue, bs, min_speed=60 / 3.6, **place)
+    grid = subcarrier_frequencies(SCENARIO.subcarriers, SCENARIO.subcarrier_spacing_hz, **place)
+
+    def sionna(batch: int) -> list[Tensor]:
+        return [cir_to_ofdm_channel(grid, *theirs(batch, 24, 2e3)) for _ in range(USERS // batch)]
+
+    trials = median_ms({str(2**n): partial(sionna, 2**n) for n in range(7)}, device, 2)
+    best = int(min(trials, key=trials.__getitem__))
+    ours = partial(pt.CDL(SCENARIO).sample, USERS, 24, generator=torch.Generator(device))
+    ms = median_ms({"ours": ours, "theirs": partial(sionna, best)}, device, settings.rounds)
+    yield "Generator", ms["ours"] / USERS, "", 0.0, None
+    name = f"Sionna's CDL and OFDM channel, batches of {best}"
+    yield name, ms["theirs"] / USERS, "the generator", ms["theirs"] / ms["ours"], -5.0
+
+
+def plain_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
+    """Return ``ezf_rate`` as one would first write it, with ``svd`` and ``pinv``."""
+    users, rx = actual.shape[-4:-2]
+    beams = torch.linalg.svd(predicted.movedim(-1, -4), full_matrices=False).Vh[..., 0, :]
+    precoder = torch.linalg.pinv(beams)
+    precoder = precoder / precoder.norm(dim=-2, keepdim=True) / users**0.5
+    streams = actual.movedim(-1, -4) @ precoder[..., None, :, :]
+    wanted = streams.diagonal(dim1=-3, dim2=-1).mT[..., None]
+    noise = 10 ** (-snr_db / 10) * torch.eye(rx, device=actual.device)
+    covariance = streams @ streams.mH - wanted @ wanted.mH + noise
+    sinr = (wanted.mH @ torch.linalg.solve(covariance, wanted)).real[..., 0, 0]
+    return torch.log2(1 + sinr).mean(-2)
+
+
+def rate(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time the rate of 8 drops of 8 users against the plain form, once they are seen to agree."""
+    history = noisy_history(SCENARIO, USERS, settings.device).unflatten(0, (-1, 8))
+    pair = history[:, :, 0].contiguous(), history[:, :, 1].contiguous()
+    torch.testing.assert_close(pt.ezf_rate(*pair), plain_rate(*pair), rtol=1e-3, atol=1e-3)
+    runs = {"ours": partial(pt.ezf_rate, *pair), "plain": partial(plain_rate, *pair)}
+    ms = median_ms(runs, settings.device, settings.rounds)
+    yield "`ezf_rate`", ms["ours"] / USERS, "", 0.0, None
+    ratio = ms["plain"] / ms["ours"]
+    yield "The rate by `svd` and `pinv`", ms["plain"] / USERS, "`ezf_rate`", ratio, -3.0
+
+
+@torch.no_grad()
+def main() -> None:
+    parts = {part.__name__: part for part in (predictors, generator, rate)}
+    parser = options(__doc__)
+    parser.add_argument("--only", choices=parts, help="run one part")
+    parser.add_argument("--compile", action="store_true", help="also time torch.compile")
+    settings = parser.parse_args()
+    print(hardware(settings.device), end="\n\n")
+    print("| What | ms per user | Ratio | Target |\n| --- | ---: | --- | --- |")
+    for part in [parts[settings.only]] if settings.only else parts.values():
+        for name, ms, basis, ratio, target in part(settings):
+            verdict = ""
+            if target is not None:
+                limit = "most" if target > 0 else "least"
+                met = ratio <= target if target > 0 else ratio >= -target
+                verdict = f"at {limit} {abs(target):g}: {'met' if met else 'MISSED'}"
+            print(f"| {name} | {ms:.3f} | {basis and f'{ratio:.1f} x {basis}'} | {verdict} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Forward-backward statistics as real matrices.
+
+A series and its reversed conjugate have the same Doppler, so their Gram matrices may be averaged.
+With the exchange matrix ``J``, the unitary ``U = (I - jJ) / sqrt(2)`` turns such an average ``G``
+into the real, symmetric ``U^H G U``: its real form. That halves the memory of sums and quarters
+the work of solves.
+"""
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.elementary import as_real
+from padtorch.functional.solvers import regularize, solve
+
+
+def _turn(x: Tensor, sign: int) -> Tensor:
+    """Multiply ``[..., n, k]`` by ``sqrt(2) U`` (sign -1) or its adjoint (sign +1)."""
+    return torch.add(x, x.flip(-2), alpha=sign * 1j)
+
+
+def real_form(gram: Tensor) -> Tensor:
+    """Return the real form of the forward-backward average of ``[..., n, n]``."""
+    half = gram.real + gram.imag.flip(-1)
+    return (half + (gram.real - gram.imag.flip(-1)).flip(-2, -1)) * 0.5
+
+
+def window_real_form(series: Tensor, window: int) -> Tensor:
+    """Return the real form for all sliding windows of ``[..., time, series]``, from the data."""
+    samples, count = series.shape[-2:]
+    columns = (samples - window + 1) * count
+    planes = as_real(_turn(series.flatten(-2).unfold(-1, columns, count), -1)).flatten(-2)
+    return (planes @ planes.mT).mul_(0.5 / columns)
+
+
+def toeplitz_real_form(correlation: Tensor) -> Tensor:
+    """Return the real form of ``G[t, s] = r[s - t]`` for a correlation ``[..., n]``."""
+    size = correlation.shape[-1]
+    both_sides = torch.cat([correlation.flip(-1), correlation[..., 1:].conj()], -1)
+    even, odd = (part.unfold(-1, size, 1) for part in (both_sides.real, both_sides.imag))
+    return even.flip(-1) + odd
+
+
+def real_form_lag_sums(form: Tensor) -> Tensor:
+    """Return the ``lag_sums`` of the matrix ``[..., n, n]`` whose real form this is."""
+    size = form.shape[-1]
+    lag = torch.arange(size, dtype=form.dtype, device=form.device)
+    along, across = (lag - lag[:, None])[..., None], (size - 1 - lag - lag[:, None])[..., None]
+    forward = torch.stack([along == lag, across == lag], -1).to(form.dtype)
+    backward = torch.stack([along == -lag, across == -lag], -1).to(form.dtype)
+    backward[..., 1] *= -1
+    sums = form.flatten(-2) @ (forward + backward).view(size * size, 2 * size).mul_(0.5)
+    return torch.view_as_complex(sums.unflatten(-1, (size, 2)))
+
+
+def solve_real_form(form: Tensor, rhs: Tensor, load: Tensor | float = 0.0) -> Tensor:
+    """Solve ``(G + load I) x = rhs`` for complex ``[..., n, k]``, given the real form of ``G``."""
+    planes = as_real(_turn(rhs, 1) * 0.5).flatten(-2).expand(*form.shape[:-1], -1)
+    solution = solve(regularize(form, load), planes)
+    return _turn(torch.complex(solution[..., ::2], solution[..., 1::2]), -1)
+
+
+def fit_real_form(form: Tensor, load: Tensor | float = 0.0) -> Tensor:
+    """Return what ``fit_recurrence`` does, given the real form of the windows' Gram matrix."""
+    newest = torch.eye(form.shape[-1], dtype=torch.complex128, device=form.device)[:, -1:]
+    error_filter = solve_real_form(form, newest, load)[..., 0]
+    return error_filter[..., :-1] / -error_filter[..., -1:]
