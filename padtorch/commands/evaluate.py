@@ -23,6 +23,7 @@ from padtorch.commands.options import (
 from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate, reference_cases
 from padtorch.evaluation.methods import is_reference
 from padtorch.evaluation.report import check_folder, write_report
+from padtorch.evaluation.run import expand_all
 from padtorch.evaluation.tables import COLUMNS, DEFAULT_COLUMNS, terminal_table
 from padtorch.functional.checks import check_choice, check_int
 from padtorch.predictors.loading import NAMED, SHIPPED
@@ -35,9 +36,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--methods",
         type=list[str | dict],
         default=list(DEFAULT_METHODS),
-        help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, a weights file, a class path, or "
-        "{class_path, init_args, name}; and the references perfect, bound, wiener-jakes and "
-        "hold-last@SPEED. --methods+ adds one to the list.",
+        help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, all, a weights file, a class "
+        "path, or {class_path, init_args, name}; and the references perfect, bound, "
+        "wiener-jakes and hold-last@SPEED. --methods+ adds one to the list.",
     )
     parser.add_argument(
         "--output", type=str | None, help="The results folder; by default the next free results-N."
@@ -189,7 +190,7 @@ def run(options: Namespace) -> None:
 
     with _processes(options) as (device, reports), progress_bar("Evaluating", reports) as progress:
         results = evaluate(
-            [_with_repairs(method, options) for method in options.methods],
+            [_with_repairs(method, options) for method in expand_all(options.methods)],
             cases,
             file=file,
             array=built(options).array,

@@ -17,6 +17,7 @@ from padtorch.evaluation.sources import FileSource, GeneratedSource, Source
 from padtorch.functional.checks import check_int, check_range
 from padtorch.functional.chunks import chunk_size
 from padtorch.io import ChannelFile
+from padtorch.predictors.loading import NAMED, SHIPPED
 
 DEFAULT_METHODS = (
     "perfect",
@@ -31,6 +32,7 @@ DEFAULT_METHODS = (
     "rnn",
     "hybrid",
 )
+ALL_METHODS = ("bound", "wiener-jakes", *NAMED, *SHIPPED)
 CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
 
@@ -55,6 +57,11 @@ def _blocks(source: Source, device: torch.device) -> list[range]:
     full, total = source.users // source.per_drop * source.repeats, source.groups * source.repeats
     spans = (range(full), range(full, total))
     return [span[at : at + size] for span in spans for at in range(0, len(span), size)]
+
+
+def expand_all(methods: Sequence[Any]) -> list[Any]:
+    """Replace ``"all"`` by the names that it stands for."""
+    return [each for entry in methods for each in (ALL_METHODS if entry == "all" else [entry])]
 
 
 def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> list[Contender]:
@@ -91,6 +98,7 @@ def evaluate(
 
     Args:
         methods: Names, class paths, weights files, mappings or modules; see :data:`Method`.
+            ``"all"`` stands for every predictor that has a name, and the bound.
         cases: By default the two reference cases, or one plain case for a file.
         file: Use these channels instead of the generator's.
         array: The base station's array, if the file has only a tx axis.
@@ -119,7 +127,7 @@ def evaluate(
         else FileSource(case, seed, file, array, stride, noise_draws)
         for case in ([cases] if isinstance(cases, Case) else cases)
     ]
-    target = torch.device(device)
+    target, methods = torch.device(device), expand_all(methods)
     plans = [_rows(methods, source, target) for source in sources]  # Fails before any long work.
     rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
     work = [

@@ -56,7 +56,7 @@ def terminal_table(results: Results, case: str, columns: Sequence[str] = DEFAULT
 
 
 def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
-    """Return one table with a row for each method and a column for each case.
+    """Return one table of methods against cases; whichever are more run down the side.
 
     Parameter counts and times, if among ``columns``, are those of the method's first case.
     """
@@ -64,7 +64,6 @@ def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)
     lines = [[corner, *results.cases, *(COLUMNS[key][0] for key in shared)]]
-    lines.append(["---"] + ["---:"] * (len(lines[0]) - 1))
     for method in dict.fromkeys(row.method for row in results.rows):
         rows = {row.case: row for row in results.rows if row.method == method}
         cells = [
@@ -73,6 +72,9 @@ def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -
         ]
         first = next(iter(rows.values()))
         lines.append([method, *cells, *(COLUMNS[key][1](first) for key in shared)])
+    if len(results.cases) >= len(lines):
+        lines = [list(column) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["---"] + ["---:"] * (len(lines[0]) - 1))
     escapes = str.maketrans({c: f"\\{c}" for c in "\\|<*_`["} | {"\n": " "})
     return "".join(f"| {' | '.join(c.translate(escapes) for c in line)} |\n" for line in lines)
 

@@ -9,7 +9,7 @@ from padtorch.functional.checks import check_share
 from padtorch.functional.elementary import as_real
 
 DEFAULT_BUDGET = 0.1
-MIN_DEFAULT_BINS = 80
+MIN_DEFAULT_BINS = 64
 
 
 def bin_count(bins: int, budget: float | None, share: float = DEFAULT_BUDGET) -> int:

@@ -13,7 +13,8 @@ def as_real(x: Tensor) -> Tensor:
 
 def abs2(x: Tensor) -> Tensor:
     """Return the squared magnitude of a complex tensor."""
-    return torch.addcmul(x.real.square(), x.imag, x.imag)
+    real, imag = as_real(x).unbind(-1)
+    return torch.addcmul(real.square(), imag, imag)
 
 
 def nonzero(x: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def _autocorrelation(rows: Tensor) -> Tensor:
     """Return the sums of ``conj(x[n]) x[n + lag]`` over ``[user, row, n]``, as ``[user, lag]``."""
     size = rows.shape[-1]
     if size <= _LONGEST_GRAM:  # Many short FFTs are slow.
-        return lag_sums(rows.mH @ rows)
+        return lag_sums(rows.mH.bmm(rows))
     return torch.fft.ifft(abs2(torch.fft.fft(rows, 2 * size)).sum(1))[:, :size]
 
 

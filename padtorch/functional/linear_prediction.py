@@ -77,17 +77,20 @@ def _clamp(taps: Tensor) -> Tensor:
     return torch.view_as_complex(as_real(taps).clamp(-1e14, 1e14))
 
 
+def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
+    """Return a recurrence's direct filters ``[..., order]`` for the steps 1 to ``last_step``."""
+    found = [coefficients]
+    for step in range(2, last_step + 1):
+        shifted = torch.nn.functional.pad(found[-1], (1, -1))
+        taps = torch.addcmul(shifted, found[-1][..., -1:], coefficients)
+        found.append(taps if step % 16 else _clamp(taps))
+    return found
+
+
 def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
     """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
-    taps, found = coefficients, {1: coefficients}
-    for step in range(2, max(steps) + 1):
-        shifted = torch.nn.functional.pad(taps, (1, -1))
-        taps = torch.addcmul(shifted, taps[..., -1:], coefficients)
-        if step % 16 == 0:
-            taps = _clamp(taps)
-        if step in steps:
-            found[step] = taps
-    return torch.stack([found[step] for step in steps], -1)
+    found = unroll(coefficients, max(steps))
+    return torch.stack([found[step - 1] for step in steps], -1)
 
 
 def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:

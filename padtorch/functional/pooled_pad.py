@@ -1,25 +1,53 @@
 """PAD with pooled statistics, for noisy histories."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from padtorch.functional.bins import bin_count
 from padtorch.functional.checks import Horizon, check_channel, check_int, horizon_steps
-from padtorch.functional.linear_prediction import prediction_taps
+from padtorch.functional.elementary import abs2, nonzero
+from padtorch.functional.linear_prediction import unroll
 from padtorch.functional.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
 from padtorch.functional.real_form import fit_real_form
+from padtorch.functional.solvers import mean_diagonal
 from padtorch.functional.transform import Grid, check_grid
 from padtorch.functional.users import map_users
 
+DEFAULT_BUDGET = 0.08
 DEFAULT_RIDGE = 0.1
 DEFAULT_POOLING = 0.3
 MAX_DEFAULT_ORDER = 32
+_CAUTION = 3.0
 
 
 def pooled_order(samples: int, series: int) -> int:
     """Return the default order: longer filters resolve more, but leave fewer equations."""
     share = 0.75 if series >= 4 else 0.69 if series >= 2 else 0.6
     return max(1, min(int(share * samples), MAX_DEFAULT_ORDER))
+
+
+def _doubt(stats: BinStatistics, form: Tensor, residual: Tensor) -> Tensor:
+    """Return the share of a bin's power that estimation errors add to one step, ``[..., 1]``.
+
+    It grows with the residual that noise does not explain, and with unknowns per equation.
+    """
+    order, noise = form.shape[-1] - 1, stats.noise[:, None]
+    unexplained = torch.sub(residual[..., 0], noise, alpha=2).relu()
+    scarcity = _CAUTION * order / (stats.strong.shape[-2] - order)
+    return (scarcity * unexplained / nonzero(mean_diagonal(form) * stats.series))[..., None]
+
+
+def _cautious_taps(coefficients: Tensor, steps: Sequence[int], doubt: Tensor) -> Tensor:
+    """Unroll a recurrence, and shrink each step as errors build up along its impulse response.
+
+    Forward-backward fits never fade by themselves, even on a channel that cannot be predicted.
+    """
+    taps = torch.stack(unroll(coefficients, max(steps)), -2)
+    response = torch.nn.functional.pad(abs2(taps[..., -1]), (1, -1), value=1)
+    gain = (doubt * response.cumsum(-1)).add_(1).reciprocal()
+    return torch.stack([taps[..., step - 1, :] * gain[..., step - 1, None] for step in steps], -1)
 
 
 def pooled_pad(
@@ -44,7 +72,7 @@ def pooled_pad(
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
-            default a tenth. The other bins of each beam share one.
+            default 8%. The other bins of each beam share one.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
     """
     steps = horizon_steps(horizon)
@@ -55,13 +83,13 @@ def pooled_pad(
         check_int(order, "order")
     samples, rx, _, taps = history.shape[-4:]
     length = order or pooled_order(samples, rx * grid[0])
-    own = bin_count(grid[1] * grid[2] * taps, budget)
+    own = bin_count(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
 
     def design(stats: BinStatistics) -> Tensor:
         pooled = stats.pool(stats.covariance(length + 1), weights)
-        fitted = fit_real_form(pooled, ridge * stats.noise[:, None])
-        return prediction_taps(fitted, steps)
+        fitted, residual = fit_real_form(pooled, ridge * stats.noise[:, None])
+        return _cautious_taps(fitted, steps, _doubt(stats, pooled, residual))
 
     return map_users(
         lambda chunk: filter_bins(chunk, grid, own, design, grids),

@@ -20,8 +20,8 @@ def _turn(x: Tensor, sign: int) -> Tensor:
 
 def real_form(gram: Tensor) -> Tensor:
     """Return the real form of the forward-backward average of ``[..., n, n]``."""
-    half = gram.real + gram.imag.flip(-1)
-    return (half + (gram.real - gram.imag.flip(-1)).flip(-2, -1)) * 0.5
+    real, imag = as_real(gram + gram.flip(-2, -1).mT).unbind(-1)
+    return (real + imag.flip(-1)).mul_(0.5)
 
 
 def window_real_form(series: Tensor, window: int) -> Tensor:
@@ -59,8 +59,9 @@ def solve_real_form(form: Tensor, rhs: Tensor, load: Tensor | float = 0.0) -> Te
     return _turn(torch.complex(solution[..., ::2], solution[..., 1::2]), -1)
 
 
-def fit_real_form(form: Tensor, load: Tensor | float = 0.0) -> Tensor:
-    """Return what ``fit_recurrence`` does, given the real form of the windows' Gram matrix."""
+def fit_real_form(form: Tensor, load: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """Return what ``fit_recurrence`` does, and the power ``[..., 1]`` that it leaves over."""
     newest = torch.eye(form.shape[-1], dtype=torch.complex128, device=form.device)[:, -1:]
-    error_filter = solve_real_form(form, newest, load)[..., 0]
-    return error_filter[..., :-1] / -error_filter[..., -1:]
+    older, last = solve_real_form(form, newest, load)[..., 0].split([form.shape[-1] - 1, 1], -1)
+    residual = last.reciprocal()  # Rounding turns the whole solution, so its phase must go too.
+    return older * -residual, residual.abs()

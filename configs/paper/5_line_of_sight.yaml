@@ -1,0 +1,6 @@
+# Rate against SNR: CDL-D, 32 antennas, 90 km/h, clean samples.
+scenario:
+  model: D
+  speed_kmh: 90
+  angle_spreads_deg: [47.9, 89.9, 7.1, 5.4]  # AoD, AoA, ZoD, ZoA
+methods: [hold-last@0, hold-last@3, hold-last, wiener-ar1, wiener-jakes, vector-prony, pad, pooled-pad]
