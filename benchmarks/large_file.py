@@ -11,10 +11,8 @@ from pathlib import Path
 def run(*arguments: str) -> str:
     """Run the command in a process of its own, and describe its time and its peak memory."""
     start = time.perf_counter()
-    child = os.posix_spawn(
-        sys.executable, [sys.executable, "-m", "padtorch", *arguments], os.environ
-    )
-    _, status, usage = os.wait4(child, 0)
+    command = [sys.executable, "-m", "padtorch", *arguments]
+    _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ), 0)
     if status:
         sys.exit(f"padtorch {arguments[0]} failed")
     return f"{time.perf_counter() - start:.0f} s, {usage.ru_maxrss * 1024 / 1e9:.2f} GB"

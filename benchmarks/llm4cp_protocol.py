@@ -1,4 +1,4 @@
-"""LLM4CP's protocol on a file in its layout, speed by speed: 16 samples in, 4 out, 18 dB on both."""
+"""LLM4CP's protocol on a file in its layout, speed by speed: 16 in, 4 out, 18 dB on both."""
 
 import argparse
 import tempfile
@@ -6,8 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import padtorch as pt
-from padtorch.evaluation import Case, evaluate
-from padtorch.evaluation.tables import markdown_table
+from padtorch.evaluation import Case, evaluate, markdown_table
 
 SPEEDS_KMH = range(10, 101, 10)
 
@@ -15,7 +14,7 @@ SPEEDS_KMH = range(10, 101, 10)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "file", help="speed (10 to 100 km/h) x user x time x freq x col x row x pol"
+        "file", help="axes: speed (10 to 100 km/h), user, time, freq, col, row, pol"
     )
     parser.add_argument("--speeds", type=int, nargs="+", choices=SPEEDS_KMH, default=[10, 50, 100])
     parser.add_argument("--noise_draws", type=int, default=32)

@@ -5,4 +5,4 @@ model:
   export_args: {grids: 2}  # One grid is enough to learn from.
   learning_rate: 1e-3
 trainer:
-  max_epochs: 20
+  max_epochs: 12

@@ -66,11 +66,13 @@ def test_training_configs_run(padtorch, path, monkeypatch):
 def test_experiment_configs_are_valid(path):
     from padtorch.commands import evaluate, options
     from padtorch.evaluation.methods import contender
+    from padtorch.evaluation.run import expand_all
     from padtorch.evaluation.sources import GeneratedSource
 
     parsed = options.parse("evaluate", "", evaluate.add_arguments, ["--config", str(path)])
     source = GeneratedSource(evaluate.read_cases(parsed)[0], seed=0)
-    assert any([contender(method, source, torch.device("cpu")) for method in parsed.methods])  # noqa: C419
+    rows = [contender(method, source, torch.device("cpu")) for method in expand_all(parsed.methods)]
+    assert len([row for row in rows if row]) >= 3
 
 
 @pytest.mark.parametrize(

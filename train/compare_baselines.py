@@ -8,8 +8,7 @@ import tempfile
 from itertools import product
 
 import padtorch as pt
-from padtorch.evaluation import Case, evaluate
-from padtorch.evaluation.tables import markdown_table
+from padtorch.evaluation import Case, evaluate, markdown_table
 from padtorch.training import ChannelDataModule, fit
 
 NETWORKS = ("RNN", "GRU", "LSTM", "Transformer")
