@@ -85,6 +85,8 @@ def test_experiment_configs_are_valid(path):
         (b"users: 8\nusers: 16\n", ["c.yaml", "line 2", "twice"]),
         (b"name: caf\xe9\n", ["c.yaml", "line 1", "UTF-8"]),
         (b"scenario:\n\tmodel: A\n", ["c.yaml", "line 2"]),
+        (b"", ["c.yaml", "found nothing"]),
+        (b"scenario:\n  carrier_hz:\n", ["carrier_hz", "None"]),
         (b"- 1\n", ["c.yaml", "key: value"]),
         (b"scenario: {carrier_hz: 3.5}\n", ["carrier_hz", "3.5e9"]),
         (b"scenario: {delay_spread_ns: 300e9}\n", ["delay_spread_ns", "nanoseconds"]),
@@ -114,3 +116,24 @@ def test_aliasing_is_a_plain_warning(padtorch):
         "padtorch: warning: the Doppler aliases"
         in padtorch("generate", "--output", "h.npy", *flags).err
     )
+
+
+@pytest.mark.parametrize("words", [["pad", "rnn"], ["pad,rnn"], ["[pad, rnn]"]])
+def test_lists_as_people_type_them(capsys, words):
+    config = printed_config(capsys, "evaluate", "--methods", *words, "--methods+", "my run/w.st")
+    assert config["methods"] == ["pad", "rnn", "my run/w.st"]
+
+
+def test_one_receive_antenna_needs_one_flag(padtorch):
+    flags = ["--users", 1, "--scenario.ue_array.polarizations", 1]
+    assert "[1, 24, 1, 32, 51]" in padtorch("generate", "--output", "h.npy", *flags).out
+
+
+@pytest.mark.parametrize("first", ["", "methods: [pad]\n"])
+def test_a_config_adds_to_the_methods(tmp_path, capsys, first):
+    (tmp_path / "a.yaml").write_text(first + "methods+: [kalman]\n")
+    (tmp_path / "b.yaml").write_text("methods+: [{class_path: my.Model}]\n")
+    files = [f"--config={tmp_path / name}.yaml" for name in "ab"]
+    before = ["pad"] if first else printed_config(capsys, "evaluate")["methods"]
+    found = printed_config(capsys, "evaluate", *files)["methods"]
+    assert found == [*before, "kalman", {"class_path": "my.Model"}]

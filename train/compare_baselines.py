@@ -29,7 +29,7 @@ def main(steps: int, users: int) -> None:
             methods.append((f"{network}, {domain}", pt.load_predictor(weights, scenario.bs_array)))
     scenarios = (pt.Scenario(speed_kmh=speed) for speed in (30.0, 60.0))
     cases = [Case(scenario=scenario, sample_snr_db=20.0, users=users) for scenario in scenarios]
-    columns = ("nmse_db", "rate_share", "parameters", "ms_per_user")
+    columns = ("nmse_db", "rate_share", "parameters")
     print(markdown_table(evaluate(methods, cases), columns), end="")
 
 

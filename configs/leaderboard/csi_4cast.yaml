@@ -9,7 +9,7 @@ scenario:
   subcarriers: 300
   subcarrier_spacing_hz: 30e3
   bs_array: {rows: 4, cols: 4, spacing: [0.5, 0.5]}
-  ue_array: {polarizations: 1, slants: [0]}
+  ue_array: {polarizations: 1}
 cases:
   - {name: "A, 1 m/s, 30 ns, 10 dB", sample_snr_db: 10, scenario: {model: A, speed_kmh: 3.6, delay_spread_ns: 30}}
   - {name: "A, 10 m/s, 100 ns, 25 dB", sample_snr_db: 25, scenario: {model: A, speed_kmh: 36, delay_spread_ns: 100}}

@@ -10,6 +10,6 @@ scenario:
   subcarriers: 48
   subcarrier_spacing_hz: 180e3
   bs_array: {rows: 4, cols: 4, spacing: [0.5, 0.5]}
-  ue_array: {polarizations: 1, slants: [0]}
+  ue_array: {polarizations: 1}
 sweep:
   scenario.speed_kmh: [10, 50, 100]

@@ -19,7 +19,7 @@ cases:
   - {name: 64 samples, history: 64}
   - {name: 2 ms period, scenario.sample_period_ms: 2}
   - {name: 5 ms period, scenario.sample_period_ms: 5}
-  - {name: One receive antenna, scenario.ue_array: {polarizations: 1, slants: [0]}}
+  - {name: One receive antenna, scenario.ue_array: {polarizations: 1}}
   - {name: One polarisation, scenario.bs_array.polarizations: 1}
   - {name: Linear array, scenario.bs_array.rows: 1}
   - {name: One subcarrier, scenario.subcarriers: 1}

@@ -35,6 +35,7 @@ class PanelArray:
         polarizations: 1 or 2 antennas at each position.
         spacing: Horizontal and vertical element spacing, in wavelengths.
         slants: Slant angle of each polarisation in degrees; by default 0, or +45 and -45.
+            A single polarisation takes the first of two.
         pattern: The element pattern of TR 38.901 Table 7.3-1, or omnidirectional.
         panels: Rows and columns of panels.
         panel_spacing: Horizontal and vertical distance between panel centres, in wavelengths;
@@ -62,6 +63,8 @@ class PanelArray:
         freeze_numbers(self, "panels", 2, 1, MAX_ANTENNAS)
         for count in self.panels:
             check_int(count, "each entry of panels")
+        if isinstance(self.slants, tuple | list) and len(self.slants) == 2:
+            object.__setattr__(self, "slants", self.slants[: self.polarizations])
         if self.slants is not None:
             freeze_numbers(self, "slants", self.polarizations, -180, 180)
         if self.panel_spacing is not None:

@@ -60,6 +60,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: line {line} is not valid YAML: {error.problem}") from error
     except yaml.YAMLError as error:
         raise ValueError(f"{path}: it is not YAML text: {error}") from error
-    if not isinstance(content, dict | None):
-        raise ValueError(f"{path}: it must hold lines of 'key: value', found {content!r:.60}")
-    return content or {}
+    if not isinstance(content, dict):
+        found = "nothing" if content is None else f"{content!r:.60}"
+        raise ValueError(f"{path}: it must hold lines of 'key: value', found {found}")
+    return content

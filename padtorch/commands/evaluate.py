@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=list(DEFAULT_METHODS),
         help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, all, a weights file, a class "
         "path, or {class_path, init_args, name}; and the references perfect, bound, "
-        "wiener-jakes and hold-last@SPEED. --methods+ adds one to the list.",
+        "wiener-jakes and hold-last@SPEED. --methods+ adds to the list.",
     )
     parser.add_argument(
         "--output", type=str | None, help="The results folder; by default the next free results-N."

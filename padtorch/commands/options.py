@@ -2,9 +2,11 @@
 
 import argparse
 import difflib
+import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +19,15 @@ from padtorch.channel import PanelArray
 from padtorch.commands.config import read_config
 from padtorch.io import PRESETS, ChannelFile
 
+_LISTS_OF_NAMES = ("--methods", "--columns")
+
 
 class _Formatter(DefaultHelpFormatter):
-    """Leaves out the usage line's list of every flag, which would fill a screen."""
+    """Leaves out the usage line's list of every flag, which would fill a screen, and types."""
+
+    def _expand_help(self, action: argparse.Action) -> str:
+        text = re.sub(r"\(type: .*?, default: ", "(default: ", super()._expand_help(action))
+        return re.sub(r" \(default: (null|False|\[\]|\(\)|\{\})\)", "", text)
 
     def add_usage(self, usage: Any, actions: Any, groups: Any, prefix: Any = None) -> None:
         super().add_usage(
@@ -49,6 +57,19 @@ def _underscores(argument: str) -> str:
     """Let ``--sample-snr-db`` stand for ``--sample_snr_db``."""
     flag, equals, value = argument.partition("=")
     return f"--{flag[2:].replace('-', '_')}{equals}{value}" if flag.startswith("--") else argument
+
+
+def _plain_lists(arguments: list[str]) -> Iterator[str]:
+    """Let ``--methods pad rnn`` and ``--methods pad,rnn`` stand for ``--methods "[pad, rnn]"``."""
+    flag = ""
+    for is_flag, group in groupby(arguments, lambda argument: argument.startswith("--")):
+        words = list(group)
+        if is_flag:
+            flag = words[-1]
+        elif flag.removesuffix("+") in _LISTS_OF_NAMES and not words[0].startswith(("[", "{")):
+            names = [name for word in words for name in word.split(",") if name]
+            words = [json.dumps(names)]
+        yield from words
 
 
 def parse(
@@ -82,13 +103,15 @@ def parse(
 
     with explained(parser):
         common, flags = general.parse_known_args([_underscores(argument) for argument in argv])
-    options = Namespace()
+    options = parser.get_defaults()
     for path in getattr(common, "config", []):
         content = read_config(Path(path))
         with explained(parser, f"{path}: "):
-            options = parser.parse_object(content, options)
+            additions = {key: content.pop(key) for key in list(content) if str(key).endswith("+")}
+            for part in (content, additions):  # `methods+` adds to the same file's `methods` too.
+                options = parser.parse_object(part, options)
     with explained(parser):
-        options = parser.parse_args(flags, options)
+        options = parser.parse_args(list(_plain_lists(flags)), options)
     if hasattr(common, "print_config"):
         print(parser.dump(options), end="")
         raise SystemExit(0)
