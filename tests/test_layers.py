@@ -171,9 +171,9 @@ def test_cuda_agrees_and_never_waits(predictor):
 @pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.inductor)])
 def test_compile(predictor, backend):
     torch.compiler.reset()
-    history = channel(2, 6)
+    history = channel(2, 6, dtype=torch.complex128)
     compiled = torch.compile(predictor, fullgraph=True, backend=backend)
-    assert_near(compiled(history), predictor(history), 1e-4)
+    assert_near(compiled(history), predictor(history), 1e-9)
 
 
 def test_export(predictor):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from padtorch.functional.checks import check_channel, check_share
 from padtorch.functional.elementary import nonzero
-from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, widen
+from padtorch.functional.solvers import add_diagonal, hermitian_part, inverse, mean_diagonal, widen
 from padtorch.functional.users import map_users
 
 _MAX_BLOCK = 32
@@ -99,5 +99,5 @@ def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
     level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
     # R^2 / (R^2 + a^2) is one minus the Hermitian part of 1 / (1 - j R / a).
     rejected = inverse(add_diagonal(gram * (-1j / level)[..., None, None], torch.ones_like(level)))
-    removed = split(future) @ (rejected + rejected.mH)
-    return future - 0.5 * removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)
+    removed = split(future) @ hermitian_part(rejected)
+    return future - removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

@@ -8,7 +8,14 @@ from torch import Tensor
 from padtorch.functional.checks import Horizon, check_int, horizon_steps
 from padtorch.functional.elementary import abs2, nonzero
 from padtorch.functional.linear_prediction import fit_recurrence, prediction_taps
-from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, regularize, time_gram
+from padtorch.functional.solvers import (
+    add_diagonal,
+    hermitian_part,
+    inverse,
+    mean_diagonal,
+    regularize,
+    time_gram,
+)
 from padtorch.functional.spectra import estimate_correlation, toeplitz
 from padtorch.functional.users import apply_taps, as_series, map_users
 
@@ -43,7 +50,7 @@ def kalman_taps(window_gram: Tensor, noise: Tensor, samples: int, steps: Sequenc
         gain = error[..., -1:, :] / (error[..., -1:, -1:].real + noise[..., None, None])
         state = state + (eye[:samples, time, None] - state[..., -1:]) * gain
         error = error - error[..., -1:] * gain
-        error = (error + error.mH) * 0.5  # Rounding that breaks the symmetry would grow.
+        error = hermitian_part(error)  # Rounding that breaks the symmetry would grow.
     return state @ prediction_taps(fitted, steps)
 
 

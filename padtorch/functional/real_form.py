@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from padtorch.functional.elementary import as_real
-from padtorch.functional.solvers import regularize, solve
+from padtorch.functional.solvers import forward_backward, regularize, solve
 
 
 def _turn(x: Tensor, sign: int) -> Tensor:
     """Multiply ``[..., n, k]`` by ``sqrt(2) U`` (sign -1) or its adjoint (sign +1)."""
-    return torch.add(x, x.flip(-2), alpha=sign * 1j)
+    return torch.sub(x, x.flip(-2), alpha=-sign * 1j)  # Inductor fails on some complex sums.
 
 
 def real_form(gram: Tensor) -> Tensor:
     """Return the real form of the forward-backward average of ``[..., n, n]``."""
-    real, imag = as_real(gram + gram.flip(-2, -1).mT).unbind(-1)
-    return (real + imag.flip(-1)).mul_(0.5)
+    real, imag = as_real(forward_backward(gram)).unbind(-1)
+    return real + imag.flip(-1)
 
 
 def window_real_form(series: Tensor, window: int) -> Tensor:

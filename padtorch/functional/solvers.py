@@ -43,9 +43,9 @@ def mean_diagonal(gram: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, load: Tensor) -> Tensor:
     """Add ``load`` of shape ``[...]`` to the diagonal of ``[..., n, n]``."""
-    result = matrix.clone()
-    result.diagonal(dim1=-2, dim2=-1).add_(load[..., None])
-    return result
+    # Inductor would lose an in-place update of a complex diagonal.
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.addcmul(matrix, load[..., None, None], eye)
 
 
 def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
@@ -61,6 +61,11 @@ def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
 def inverse(matrix: Tensor) -> Tensor:
     """Invert ``[..., n, n]``."""
     return torch.linalg.inv_ex(matrix)[0]
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    """Return ``(M + M^H) / 2``."""
+    return (matrix + matrix.mH) * 0.5
 
 
 def smooth(gram: Tensor, window: int) -> Tensor:
