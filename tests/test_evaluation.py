@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import padtorch as pt
-from padtorch.evaluation import Case, Results, evaluate, sources
+from padtorch.evaluation import Case, Results, evaluate, markdown_table, sources
 from padtorch.evaluation.report import write_report
 from tests.helpers import (
     ARRAY,
@@ -180,3 +180,22 @@ def test_another_simulator(tmp_path):
         assert errors[-1][0] <= ceiling
     pooled, hybrid = np.mean(errors, 0)
     assert hybrid <= pooled
+
+
+@pytest.mark.filterwarnings("ignore:the Doppler aliases")
+@pytest.mark.parametrize("model", "ACE")
+@pytest.mark.parametrize(("speed_kmh", "period_ms", "history"), [(120, 5, 4), (3, 0.5, 64)])
+def test_pooled_pad_in_the_corners(model, speed_kmh, period_ms, history):
+    scenario = pt.Scenario(model, speed_kmh, sample_period_ms=period_ms)
+    case = Case(scenario=scenario, history=history, sample_snr_db=20.0, users=16)
+    *others, pooled = evaluate(["hold-last", "vector-prony", "pooled-pad"], case, seed=1).rows
+    assert pooled.nmse_db.value < min(row.nmse_db.value for row in others) + 0.5
+
+
+def test_all_methods_and_the_shape_of_the_table():
+    case = Case(scenario=SMALL, sample_snr_db=20.0, users=2)
+    many_methods = markdown_table(evaluate(["all"], case)).splitlines()
+    assert len(many_methods) == 2 + 12
+    assert many_methods[-1].startswith("| Hybrid |")
+    many_cases = markdown_table(evaluate(["hold-last"], [case] * 3), ["sgcs"]).splitlines()
+    assert (many_cases[0], len(many_cases)) == ("| SGCS | Hold last |", 2 + 3)

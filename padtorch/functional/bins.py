@@ -61,4 +61,6 @@ def put_bins(bins: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
 
 def clear_bins(bins: Tensor, index: Tensor) -> Tensor:
     """Return ``[user, time, series, bin]`` with the chosen bins zero."""
-    return bins.scatter(-1, _spread(index, bins), 0)
+    planes = as_real(bins)
+    keep = torch.ones_like(planes[:, 0, 0]).scatter(1, index[..., None].expand(-1, -1, 2), 0)
+    return torch.view_as_complex(planes * keep[:, None, None])

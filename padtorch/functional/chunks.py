@@ -8,7 +8,7 @@ from torch import Tensor
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
 # An accelerator wants pieces as large as the 1 GB bound on working memory allows.
-CPU_CHUNK_BYTES = 9 << 20
+CPU_CHUNK_BYTES = 8 << 20
 ACCELERATOR_CHUNK_BYTES = 64 << 20
 
 

@@ -72,7 +72,7 @@ def pooled_pad(
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
-            default 8%. The other bins of each beam share one.
+            default 8%. The others share one.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
     """
     steps = horizon_steps(horizon)

@@ -1,13 +1,12 @@
 """Filtering angle-delay bins from pooled statistics: the frame of PooledPAD and the hybrid.
 
 The receive antennas and polarisations of a bin see the same rays, so they share one filter.
-The strongest bins get a filter each. The other bins of a beam, mostly its leakage and noise,
-share one. How a filter follows from the statistics is left to a ``design`` function.
+The strongest bins get a filter each. The others, mostly leakage and noise, share one, or one
+for each beam. How a filter follows from the statistics is left to a ``design`` function.
 """
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from padtorch.functional.bins import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.denoise import keep_delay_subspace
+from padtorch.functional.elementary import as_real
 from padtorch.functional.grid_shift import best_grid_shift, grid_ramp
 from padtorch.functional.linear_prediction import apply_guarded
 from padtorch.functional.noise import noise_power
@@ -23,16 +23,16 @@ from padtorch.functional.solvers import mean_diagonal, smooth, time_gram, widen
 from padtorch.functional.transform import Grid, from_angle_delay, to_angle_delay
 
 MAX_GRIDS = 4
-_MOST_FOLDS = 4
-_FEWEST_FOLDED_TAPS = 12
+_MOST_FOLDS = 8
+_FEWEST_FOLDED_BINS = 12
 
 
 class BinStatistics(NamedTuple):
-    """What is known about each filter's series: the strong bins first, then one group a beam.
+    """What is known about each filter's series: the strong bins first, then the weak groups.
 
     Attributes:
         strong: ``[user, bin, time, series]``, the strong bins.
-        weak_gram: ``[user, beam, time, time]``, the mean over a group's series.
+        weak_gram: ``[user, group, time, time]``, the mean over a group's series.
         series: ``[user, filter]``, how many series a filter has.
         user_gram: ``[user, time, time]``, the mean over all series.
         noise: ``[user]``, the noise variance.
@@ -87,44 +87,47 @@ def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> Tens
     return torch.cat([filters[..., None], found], -1)
 
 
-def _weak_groups(bins: Tensor, index: Tensor, beams: int) -> tuple[Tensor, Tensor]:
-    """Return the bins not in ``index`` as ``[user, beam, time, series, tap]``, and a sample.
+def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    """Return the bins not in ``index`` as ``[user, group, time, series, bin]``, and a sample.
 
-    Adding distant taps keeps their Doppler and their noise, so a sample ``[user, beam, series,
+    Adding distant bins keeps their Doppler and their noise, so a sample ``[user, group, series,
     time]`` of such sums stands in for them at a fraction of the cost.
     """
-    taps = bins.shape[-1] // beams
-    folds = max(1, min(_MOST_FOLDS, taps // _FEWEST_FOLDED_TAPS))
-    weak = clear_bins(bins, index).unflatten(3, (beams, taps)).movedim(3, 1)
-    weak = torch.cat([weak, weak.new_zeros(*weak.shape[:-1], -taps % folds)], -1)
-    sample = widen(reduce(torch.add, weak.chunk(folds, -1)))
-    return weak, sample.flatten(3).mT
+    size = bins.shape[-1] // groups
+    folds = max(1, min(_MOST_FOLDS, size // _FEWEST_FOLDED_BINS))
+    weak = clear_bins(bins, index).unflatten(3, (groups, size)).movedim(3, 1)
+    if spare := -size % folds:
+        weak = torch.cat([weak, weak.new_zeros(*weak.shape[:-1], spare)], -1)
+    sums = as_real(weak).flatten(-2).unflatten(-1, (folds, -1)).sum(-2).double()
+    return weak, torch.view_as_complex(sums.reshape(*weak.shape[:3], -1, 2)).mT
 
 
-def _filter_grid(bins: Tensor, grid: Grid, own: int, design: Design) -> tuple[Tensor, Tensor]:
+def _filter_grid(
+    bins: Tensor, grid: Grid, own: int, groups: int, design: Design
+) -> tuple[Tensor, Tensor]:
     """Predict ``[user, time, rx, tx, tap]`` on one DFT grid. Also return the noise variance."""
     users, samples, rx, tx, taps = bins.shape
-    beams, series = grid[1] * grid[2], rx * grid[0]
-    bins = bins.reshape(users, samples, series, beams * taps)
+    series, total = rx * grid[0], grid[1] * grid[2] * taps
+    bins, size = bins.reshape(users, samples, series, total), total // groups
     power = bin_power(bins)
     index = strongest(power, own)
     strong = widen(take_bins(bins, index).mT.contiguous())
-    weak, sample = _weak_groups(bins, index, beams)
+    weak, sample = _weak_groups(bins, index, groups)
 
-    weak_gram = time_gram(sample) * (sample.shape[2] / (series * taps))
+    weak_gram = time_gram(sample) * (sample.shape[2] / (series * size))
     strong_gram = time_gram(strong.mT.flatten(1, 2))
-    user_gram = torch.add(weak_gram.mean(1), strong_gram, alpha=own / (beams * taps))
-    noise = noise_power(user_gram, max(beams * sample.shape[2], own * series), bin_power=power)
+    user_gram = torch.add(weak_gram.mean(1), strong_gram, alpha=own / total)
+    noise = noise_power(user_gram, max(groups * sample.shape[2], own * series), bin_power=power)
     ones = torch.ones_like(index, dtype=torch.float64)
-    left = ones.new_full((users, beams), taps).scatter_add(1, index // taps, -ones)
-    weak_gram = weak_gram * (taps / left.clamp(min=1))[..., None, None]
+    left = ones.new_full((users, groups), size).scatter_add(1, index // size, -ones)
+    weak_gram = weak_gram * (size / left.clamp(min=1))[..., None, None]
     members = torch.cat([ones, left], 1) * series
-    neighbours = _neighbours(index, (grid[1], grid[2], taps), beams)
+    neighbours = _neighbours(index, (grid[1], grid[2], taps), groups)
 
     filters = design(BinStatistics(strong, weak_gram, members, user_gram, noise, neighbours))
     separate = apply_guarded(strong.mT, filters[:, :own], power.gather(1, index))
     shared = apply_guarded(weak.flatten(3).mT, filters[:, own:], mean_diagonal(weak_gram))
-    shared = shared.unflatten(2, (series, -1))[:, :, :, :taps].permute(0, 4, 2, 1, 3).flatten(3)
+    shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
     return put_bins(shared, index, separate).reshape(users, -1, rx, tx, taps), noise
 
 
@@ -136,7 +139,9 @@ def filter_cost(history: Tensor, grid: Grid, own: int, window: int) -> float:
     return max(1.0, (windows + 2 * grams) / max(1, samples * rx * tx * taps))
 
 
-def filter_bins(history: Tensor, grid: Grid, own: int, design: Design, grids: int = 1) -> Tensor:
+def filter_bins(
+    history: Tensor, grid: Grid, own: int, design: Design, grids: int = 1, by_beam: bool = False
+) -> Tensor:
     """Predict ``[user, time, rx, tx, freq]`` with the filters that ``design`` returns.
 
     Args:
@@ -146,12 +151,14 @@ def filter_bins(history: Tensor, grid: Grid, own: int, design: Design, grids: in
         design: See :data:`Design`.
         grids: Average over this many DFT grids: the one that fits the user's paths best, and
             others with their beams in between.
+        by_beam: Give the weak bins of each beam a filter, instead of one to all of them.
     """
     best, futures = best_grid_shift(history, grid), []
+    groups = grid[1] * grid[2] if by_beam else 1
     for at in range(grids):
         ramp = grid_ramp(history, grid, best, at / grids)
         bins = to_angle_delay(history * ramp, grid)
-        future, noise = _filter_grid(bins, grid, own, design)
+        future, noise = _filter_grid(bins, grid, own, groups, design)
         future = from_angle_delay(keep_delay_subspace(future, bins, noise), grid)
         futures.append(future * ramp.conj())
     return futures[0] if grids == 1 else torch.stack(futures).mean(0)

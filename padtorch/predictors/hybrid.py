@@ -111,7 +111,8 @@ class Hybrid(LearnedPredictor):
 
     def _predict(self, history: Tensor, grid: Grid) -> Tensor:
         design = partial(self._design, precision=history.real.dtype)
-        return filter_bins(history, grid, self._own(history, grid), design, self.grids)
+        own = self._own(history, grid)
+        return filter_bins(history, grid, own, design, self.grids, by_beam=True)
 
     def _design(self, stats: BinStatistics, precision: torch.dtype) -> Tensor:
         samples = stats.strong.shape[-2]
