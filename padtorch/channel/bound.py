@@ -9,7 +9,7 @@ from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import RayFactors, ray_factors, superpose
 from padtorch.functional.checks import Horizon, check_channel, check_range, horizon_steps
-from padtorch.functional.solvers import regularize, widen
+from padtorch.functional.solvers import widen
 
 
 def _correlate(factors: RayFactors, history: Tensor) -> Tensor:
@@ -30,12 +30,18 @@ def _overlap(factors: RayFactors) -> Tensor:
     """Return the inner products of the rays' responses, ``[user, ray, ray]``."""
     time, rx, tx, freq = (x.flatten(2).conj() @ x.flatten(2).mT for x in factors[:4])
     clusters = freq.shape[-1]
-    overlap = (time * rx * tx).unflatten(2, (clusters, -1)).unflatten(1, (clusters, -1))
-    return (overlap * freq[:, :, None, :, None]).flatten(3).flatten(1, 2)
+    overlap = time.mul_(rx).mul_(tx).unflatten(2, (clusters, -1)).unflatten(1, (clusters, -1))
+    return overlap.mul_(freq[:, :, None, :, None]).flatten(3).flatten(1, 2)
 
 
-def _solve_positive(matrix: Tensor, noise: float, rhs: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(regularize(matrix, noise))[0]
+def _factorize(matrix: Tensor, load: Tensor) -> Tensor:
+    """Return the Cholesky factor of ``[user, n, n]`` with ``load`` added to its diagonal."""
+    loaded = matrix.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(load)
+    return torch.linalg.cholesky_ex(loaded)[0]
+
+
+def _solve_factored(factor: Tensor, rhs: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(factor, rhs[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
 
@@ -47,13 +53,17 @@ def _amplitudes(overlap: Tensor, gain: Tensor, matched: Tensor, noise: float) ->
     rotated = basis.mT[:, None] @ covariance @ basis[:, None]
     variance = rotated.diagonal(dim1=-2, dim2=-1)
     if (rotated - variance.diag_embed()).abs().max() < 1e-9 * variance.max():
-        # With upright arrays one basis decouples the polarisations: 16 times less work.
-        size, basis = variance.clamp(min=0).sqrt().mT, widen(basis)
-        matrix = overlap[:, None] * (size[..., None] * size[..., None, :])
-        return (size * _solve_positive(matrix, noise, size * (matched @ basis).mT)).mT @ basis.mT
+        # With upright arrays one basis decouples the polarisations, and they come in equal pairs.
+        loads, basis, found = (noise / variance.clamp(min=1e-30)).unbind(-1), widen(basis), []
+        for at, rhs in enumerate((matched @ basis).unbind(-1)):
+            if at == 0 or not torch.allclose(loads[at], loads[at - 1], rtol=1e-9, atol=0):
+                factor = _factorize(overlap, loads[at])
+            found.append(_solve_factored(factor, rhs))
+        return torch.stack(found, -1) @ basis.mT
     coupling = torch.einsum("urpi,uspj->urisj", gain, gain)
     matrix = (overlap[:, :, None, :, None] * coupling).flatten(3).flatten(1, 2)
-    phasors = _solve_positive(matrix, noise, (gain * matched[..., None]).sum(2).flatten(1))
+    factor = _factorize(matrix, gain.new_tensor(noise))
+    phasors = _solve_factored(factor, (gain * matched[..., None]).sum(2).flatten(1))
     return (gain * phasors.unflatten(1, (-1, 1, 4))).sum(-1)
 
 
@@ -62,8 +72,8 @@ def ray_bound(
 ) -> Tensor:
     """Predict by LMMSE, told every ray's angles, delay, Doppler and power, but not its phases.
 
-    No real predictor knows these, so this shows how much is left to gain. It costs a Cholesky
-    factorisation of about 460 x 460 for each polarisation pair of each user.
+    No real predictor knows these, so this shows how much is left to gain. It costs a few Cholesky
+    factorisations of about 460 x 460 for each user.
 
     Args:
         history: ``[user, time, rx, tx, freq]``: the rays' channel from sample 0, plus noise.

@@ -14,6 +14,7 @@ from padtorch.evaluation.tables import COLUMNS
 from padtorch.io.figures import plain
 
 _MAX_PANELS = 24
+_HUES = (0, 1, 2, 3, 4, 5, 6, 9, 8)  # Grey is kept for the references.
 _ERROR_CEILING_DB = 12.0  # A diverged method must not flatten the others.
 
 
@@ -24,7 +25,8 @@ def _styles(results: Results) -> dict[str, dict[str, Any]]:
         at = counts[kind == "predictor"]
         counts[kind == "predictor"] += 1
         if kind == "predictor":
-            look = {"color": colormaps["tab10"](at % 10), "marker": "osD^vPX<>*h"[at % 11], "ms": 4}
+            color = colormaps["tab10"](_HUES[at % len(_HUES)])
+            look = {"color": color, "marker": "osD^vPX<>*h"[at % 11], "ms": 4}
         else:
             look = {"color": ("0", "0.35", "0.55")[at % 3], "linestyle": ("--", "-.", ":")[at % 3]}
         styles[method] = look | {"label": plain(method)}

@@ -90,11 +90,10 @@ def _estimate(samples: np.ndarray, figure: Callable[[np.ndarray], np.ndarray]) -
     value = float(figure(samples.mean(0)))
     if len(samples) < 2:
         return Estimate(value, float("nan"), float("nan"))
-    draws = np.random.default_rng(0)
-    means = [
-        samples[draws.integers(len(samples), size=len(samples))].mean(0) for _ in range(_RESAMPLES)
-    ]
-    low, high = np.quantile(figure(np.array(means)), (0.025, 0.975), method="nearest")
+    draws, count = np.random.default_rng(0), len(samples)
+    rounds = np.array_split(range(_RESAMPLES), min(_RESAMPLES, 1 + count // 1000))
+    means = [samples[draws.integers(count, size=(len(part), count))].mean(1) for part in rounds]
+    low, high = np.quantile(figure(np.concatenate(means)), (0.025, 0.975), method="nearest")
     return Estimate(value, float(low), float(high))
 
 

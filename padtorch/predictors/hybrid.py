@@ -22,7 +22,7 @@ from padtorch.predictors.learned import LearnedPredictor, initialize
 _SPECTRA = 5
 _SCALARS = 5
 _LOG_SCALE = 4.0  # Logarithms are divided by this on the way into the network.
-_MIN_NOISE = 1e-11  # Relative to a bin's power.
+_MIN_NOISE = 1e-12  # Relative to a bin's power.
 
 
 def _doppler_grid(lines: int, device: torch.device) -> Tensor:
