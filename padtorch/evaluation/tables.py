@@ -27,7 +27,7 @@ def _interval(estimate: Estimate, digits: int, factor: float = 1.0) -> str:
 COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyType(
     {
         "nmse_db": ("NMSE (dB)", lambda row: _interval(row.nmse_db, 1)),
-        "mean_nmse": ("Linear NMSE, all steps", lambda row: _interval(row.mean_nmse, 3)),
+        "mean_nmse": ("Linear NMSE, all steps", lambda row: _interval(row.mean_nmse, 4)),
         "sgcs": ("SGCS", lambda row: _interval(row.sgcs, 3)),
         "sum_rate": ("Sum rate", lambda row: _interval(row.sum_rate, 1)),
         "rate_share": ("Rate share (%)", lambda row: _interval(row.rate_share, 1, 100)),

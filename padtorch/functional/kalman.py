@@ -63,7 +63,7 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
     Args:
         history: At least ``order + 1`` samples.
         horizon: The steps to predict.
-        order: Of the AR model; by default three quarters of the history, at most 16.
+        order: Of the AR model; by default one less than the history, at most 16.
     """
     steps = horizon_steps(horizon)
     if order is not None:
@@ -71,7 +71,7 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
 
     def predict(chunk: Tensor) -> Tensor:
         samples, series = chunk.shape[1], as_series(chunk)
-        length = order or min(16, 3 * samples // 4)
+        length = order or min(16, samples - 1)
         gram = time_gram(series)
         gram = gram / nonzero(mean_diagonal(gram))[:, None, None]
         model = toeplitz(estimate_correlation(gram, length + 1))

@@ -20,6 +20,7 @@ DEFAULT_RIDGE = 0.1
 DEFAULT_POOLING = 0.3
 MAX_DEFAULT_ORDER = 32
 _CAUTION = 3.0
+_LONE_SERIES_RIDGE = 5.0
 
 
 def pooled_order(samples: int, series: int) -> int:
@@ -34,7 +35,7 @@ def _doubt(stats: BinStatistics, form: Tensor, residual: Tensor) -> Tensor:
     It grows with the residual that noise does not explain, and with unknowns per equation.
     """
     order, noise = form.shape[-1] - 1, stats.noise[:, None]
-    unexplained = torch.sub(residual[..., 0], noise, alpha=2).relu()
+    unexplained = torch.sub(residual[..., 0], noise, alpha=min(2, stats.strong.shape[-1])).relu()
     scarcity = _CAUTION * order / (stats.strong.shape[-2] - order)
     return (scarcity * unexplained / nonzero(mean_diagonal(form) * stats.series))[..., None]
 
@@ -68,7 +69,8 @@ def pooled_pad(
         grid: ``PanelArray.grid``.
         horizon: The steps to predict.
         order: By default about three quarters of the history, at most 32.
-        ridge: Diagonal loading, as a share of the estimated noise variance.
+        ridge: Diagonal loading, as a share of the estimated noise variance. It is five times
+            that with one receive antenna and one polarisation, where a bin has nothing to pool.
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
@@ -85,10 +87,11 @@ def pooled_pad(
     length = order or pooled_order(samples, rx * grid[0])
     own = bin_count(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
+    loading = ridge * _LONE_SERIES_RIDGE if rx * grid[0] == 1 else ridge
 
     def design(stats: BinStatistics) -> Tensor:
         pooled = stats.pool(stats.covariance(length + 1), weights)
-        fitted, residual = fit_real_form(pooled, ridge * stats.noise[:, None])
+        fitted, residual = fit_real_form(pooled, loading * stats.noise[:, None])
         return _cautious_taps(fitted, steps, _doubt(stats, pooled, residual))
 
     return map_users(
