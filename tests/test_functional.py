@@ -9,6 +9,7 @@ import torch
 import padtorch as pt
 from padtorch import functional
 from padtorch.functional import chunks, real_form
+from padtorch.functional.denoise import keep_delay_subspace
 from padtorch.functional.grid_shift import best_grid_shift
 from padtorch.functional.kalman import kalman_taps
 from padtorch.functional.spectra import toeplitz
@@ -171,3 +172,10 @@ def test_real_forms_equal_the_complex_algebra(window):
     sums = torch.stack([gram.diagonal(lag).sum() for lag in range(window)])
     assert_near(real_form.real_form_lag_sums(form), sums, 1e-13)
     assert_near(real_form.toeplitz_real_form(sums), real_form.real_form(toeplitz(sums)), 1e-13)
+
+
+def test_the_delay_filter_keeps_a_path_that_has_just_appeared():
+    past = torch.zeros(1, 16, 2, 128, 8, dtype=torch.complex128)
+    past[:, -1, ..., 3] = 1
+    kept = keep_delay_subspace(past[:, -1:], past, torch.tensor([1e-4]))
+    assert_near(kept, past[:, -1:], 1e-3)

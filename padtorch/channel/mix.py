@@ -60,7 +60,7 @@ class Mix:
             "sample_period_ms": self.sample_periods_ms,
             "bs_array": [PanelArray(*size, base.bs_array.spacing) for size in self.bs_arrays],
             "ue_array": [
-                replace(base.ue_array, polarizations=count, slants=(0.0, 90.0)[:count])
+                replace(base.ue_array, polarizations=count, slants=(0.0, 90.0))
                 for count in self.ue_polarizations
             ],
         }

@@ -82,7 +82,8 @@ def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
         past: ``[user, time, rx, tx, tap]``.
         noise: ``[user]``.
     """
-    past = past[:, :: max(1, math.prod(past.shape[1:-1]) // _SNAPSHOTS)]
+    stride = max(1, math.prod(past.shape[1:-1]) // _SNAPSHOTS)
+    past = past[:, (past.shape[1] - 1) % stride :: stride]  # The newest sample always counts.
     taps, snapshots = past.shape[-1], math.prod(past.shape[1:-1])
     blocks = -(-taps // max(1, min(_MAX_BLOCK, snapshots // 4)))
     size = -(-taps // blocks)
