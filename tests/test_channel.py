@@ -8,7 +8,7 @@ import padtorch as pt
 from padtorch.channel import Mix, angle_spread
 from padtorch.channel.cdl import AliasingWarning
 from padtorch.channel.seeds import stream_generator
-from padtorch.functional import chunks
+from padtorch.core import chunks
 from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda, seeded
 
 

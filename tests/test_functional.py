@@ -8,11 +8,12 @@ import torch
 
 import padtorch as pt
 from padtorch import functional
-from padtorch.functional import chunks, real_form
-from padtorch.functional.denoise import keep_delay_subspace
-from padtorch.functional.grid_shift import best_grid_shift
+from padtorch.core import chunks
 from padtorch.functional.kalman import kalman_taps
-from padtorch.functional.spectra import toeplitz
+from padtorch.functional.kernels import real_form
+from padtorch.functional.kernels.delay_filter import keep_delay_subspace
+from padtorch.functional.kernels.grid_shift import best_grid_shift
+from padtorch.functional.kernels.spectra import toeplitz
 from tests.helpers import ARRAY, SMALL, assert_near, channel, seeded, white
 
 

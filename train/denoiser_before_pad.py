@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 import padtorch as pt
-from padtorch.channel.seeds import stream_generator
+from padtorch.channel import stream_generator
 from padtorch.evaluation import Case, evaluate
-from padtorch.functional import from_angle_delay, to_angle_delay
-from padtorch.functional.elementary import abs2
-from padtorch.predictors.learned import initialize
+from padtorch.functional import abs2, from_angle_delay, to_angle_delay
+from padtorch.predictors import initialize
 
 SCENARIO = pt.Scenario(speed_kmh=30.0)
 SAMPLE_SNR_DB = 10.0

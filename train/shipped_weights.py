@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from padtorch.cli import main
-from padtorch.predictors.loading import SHIPPED
+from padtorch.predictors import SHIPPED
 
 ROOT = Path(__file__).parents[1]
 

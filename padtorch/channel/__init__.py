@@ -7,6 +7,7 @@ from padtorch.channel.impairments import Impairments, add_noise
 from padtorch.channel.mix import Mix
 from padtorch.channel.rays import Rays, angle_spread
 from padtorch.channel.scenario import Scenario, doppler_per_sample
+from padtorch.channel.seeds import stream_generator
 
 __all__ = [
     "CDL",
@@ -20,4 +21,5 @@ __all__ = [
     "angle_spread",
     "doppler_per_sample",
     "ray_bound",
+    "stream_generator",
 ]

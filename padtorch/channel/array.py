@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_choice, check_int, check_range
+from padtorch.core.checks import check_choice, check_int, check_range
 
 MAX_ANTENNAS = 65_536
 

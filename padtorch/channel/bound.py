@@ -8,8 +8,8 @@ from torch import Tensor
 from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import RayFactors, ray_factors, superpose
-from padtorch.functional.checks import Horizon, check_channel, check_range, horizon_steps
-from padtorch.functional.solvers import widen
+from padtorch.core.checks import Horizon, check_channel, check_range, horizon_steps
+from padtorch.core.elementary import widen
 
 
 def _correlate(factors: RayFactors, history: Tensor) -> Tensor:

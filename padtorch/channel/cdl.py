@@ -11,9 +11,9 @@ from padtorch.channel.rays import Rays, sample_rays
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import synthesize
 from padtorch.channel.tables import RAYS_PER_CLUSTER, TABLES
-from padtorch.functional.checks import check_choice, check_int
-from padtorch.functional.chunks import chunk_size
-from padtorch.functional.limits import check_memory
+from padtorch.core.checks import check_choice, check_int
+from padtorch.core.chunks import chunk_size
+from padtorch.core.limits import check_memory
 
 
 class AliasingWarning(UserWarning):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel, check_range
-from padtorch.functional.elementary import phasor
+from padtorch.core.checks import check_channel, check_range
+from padtorch.core.elementary import phasor
 
 
 def add_noise(

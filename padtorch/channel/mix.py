@@ -9,7 +9,7 @@ import torch
 from padtorch.channel.array import PanelArray
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.tables import TABLES
-from padtorch.functional.checks import check_range
+from padtorch.core.checks import check_range
 
 _T = TypeVar("_T")
 

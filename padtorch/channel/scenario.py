@@ -5,7 +5,7 @@ from typing import Literal
 
 from padtorch.channel.array import PanelArray, freeze_numbers
 from padtorch.channel.tables import TABLES
-from padtorch.functional.checks import check_choice, check_int, check_range
+from padtorch.core.checks import check_choice, check_int, check_range
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 MAX_SPEED_KMH = 2000.0

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import torch
 
-from padtorch.functional.checks import check_int
+from padtorch.core.checks import check_int
 
 _STREAMS = ("train", "validation", "test", "dataset")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from padtorch.channel.array import PanelArray
 from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario, doppler_per_sample
-from padtorch.functional.elementary import phasor
+from padtorch.core.elementary import phasor
 
 
 class RayFactors(NamedTuple):

@@ -20,12 +20,12 @@ from padtorch.commands.options import (
     open_file,
     progress_bar,
 )
+from padtorch.core.checks import check_choice, check_int
 from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate, reference_cases
 from padtorch.evaluation.methods import is_reference
 from padtorch.evaluation.report import check_folder, write_report
 from padtorch.evaluation.run import expand_all
 from padtorch.evaluation.tables import COLUMNS, DEFAULT_COLUMNS, terminal_table
-from padtorch.functional.checks import check_choice, check_int
 from padtorch.predictors.loading import NAMED, SHIPPED
 
 MAX_CASES = 10_000

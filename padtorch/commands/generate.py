@@ -16,7 +16,7 @@ from padtorch.commands.options import (
     progress_bar,
     require,
 )
-from padtorch.functional.checks import check_int
+from padtorch.core.checks import check_int
 from padtorch.io import Layout, channel_writer
 from padtorch.io.axes import STANDARD_AXES
 from padtorch.io.channel_file import BLOCK_BYTES

@@ -16,7 +16,7 @@ from padtorch.commands.options import (
     progress_bar,
     require,
 )
-from padtorch.functional.checks import check_int, horizon_steps
+from padtorch.core.checks import check_int, horizon_steps
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
 from padtorch.io.channel_file import BLOCK_BYTES
 from padtorch.predictors.loading import NAMED, SHIPPED, build_predictor, run_predictor

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from padtorch.channel import Impairments, Scenario
 from padtorch.channel.scenario import MAX_SPEED_KMH
-from padtorch.functional.checks import MAX_HORIZON, check_int, check_range
+from padtorch.core.checks import MAX_HORIZON, check_int, check_range
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from torch import distributed
 
 from padtorch import __version__
 from padtorch.channel import PanelArray
+from padtorch.core.checks import check_int, check_range
+from padtorch.core.chunks import chunk_size
 from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, contender
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.scores import Score, score_drops, summarize
 from padtorch.evaluation.sources import FileSource, GeneratedSource, Source
-from padtorch.functional.checks import check_int, check_range
-from padtorch.functional.chunks import chunk_size
 from padtorch.io import ChannelFile
 from padtorch.predictors.loading import NAMED, SHIPPED
 

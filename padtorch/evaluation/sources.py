@@ -10,10 +10,10 @@ from torch import Tensor
 
 from padtorch.channel import CDL, PanelArray, Rays, add_noise
 from padtorch.channel.seeds import stream_generator
+from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
+from padtorch.core.elementary import unit_power
+from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
-from padtorch.functional.chunks import ACCELERATOR_CHUNK_BYTES
-from padtorch.functional.elementary import unit_power
-from padtorch.functional.limits import check_memory
 from padtorch.io import ChannelFile
 from padtorch.metrics.rate import check_users
 

@@ -1,22 +1,29 @@
 """The maths as plain, batched, differentiable functions on complex tensors."""
 
-from padtorch.functional.alignment import align
-from padtorch.functional.bins import energy_mask
-from padtorch.functional.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
-from padtorch.functional.gaps import fill_gaps
+from padtorch.core.elementary import abs2
+from padtorch.functional import _moved
 from padtorch.functional.kalman import kalman_ar
-from padtorch.functional.linear_prediction import Solver, fit_recurrence, prediction_taps, prony
-from padtorch.functional.noise import noise_power
+from padtorch.functional.kernels.bins import energy_mask
+from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
+from padtorch.functional.kernels.solvers import pseudo_inverse_solve
+from padtorch.functional.kernels.spectra import estimate_correlation
+from padtorch.functional.kernels.transform import from_angle_delay, to_angle_delay
+from padtorch.functional.linear_prediction import Solver, prony
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
-from padtorch.functional.solvers import pseudo_inverse_solve, time_gram
-from padtorch.functional.spectra import estimate_correlation
-from padtorch.functional.transform import from_angle_delay, to_angle_delay
+from padtorch.functional.repair.alignment import align
+from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
+from padtorch.functional.repair.gaps import fill_gaps
 from padtorch.functional.vector_prony import scalar_prony, vector_prony
 from padtorch.functional.wiener import fir_wiener, jakes_correlation, wiener_taps
 
+_moved.register(__name__)
+
 __all__ = [
     "Solver",
+    "abs2",
     "align",
     "energy_mask",
     "estimate_correlation",

@@ -5,19 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon, check_int, horizon_steps
-from padtorch.functional.elementary import abs2, nonzero
-from padtorch.functional.linear_prediction import fit_recurrence, prediction_taps
-from padtorch.functional.solvers import (
-    add_diagonal,
-    hermitian_part,
-    inverse,
-    mean_diagonal,
-    regularize,
-    time_gram,
-)
-from padtorch.functional.spectra import estimate_correlation, toeplitz
-from padtorch.functional.users import apply_taps, as_series, map_users
+from padtorch.core.checks import Horizon, check_int, horizon_steps
+from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.users import apply_taps, as_series, map_users
+from padtorch.functional.kernels.gram import add_diagonal, hermitian_part, mean_diagonal, time_gram
+from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
+from padtorch.functional.kernels.solvers import inverse, regularize
+from padtorch.functional.kernels.spectra import estimate_correlation, toeplitz
 
 _MIN_NOISE = 1e-12
 

@@ -1,13 +1,12 @@
-"""Prony's linear prediction: fitting the recurrence, and running it ahead."""
+"""Prony's method on plain series, and its solvers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
 from torch import Tensor
 
-from padtorch.functional.checks import (
+from padtorch.core.checks import (
     Horizon,
     check_channel,
     check_choice,
@@ -17,20 +16,12 @@ from padtorch.functional.checks import (
     check_share,
     horizon_steps,
 )
-from padtorch.functional.elementary import abs2, as_real, nonzero, rescale
-from padtorch.functional.solvers import (
-    pseudo_inverse_solve,
-    regularize,
-    smooth,
-    solve,
-    time_gram,
-    widen,
-)
+from padtorch.core.elementary import abs2, widen
+from padtorch.functional.kernels.gram import smooth, time_gram
+from padtorch.functional.kernels.recurrence import apply_guarded, fit_recurrence, prediction_taps
+from padtorch.functional.kernels.solvers import pseudo_inverse_solve
 
 SolverName = Literal["ridge", "pinv", "tufts-kumaresan"]
-
-# Bins do rise out of fades: a limit of 1.5 times the peak costs several dB on clean data.
-GUARD_RATIO = 4.0
 
 
 @dataclass(frozen=True)
@@ -62,47 +53,6 @@ class Solver:
 def as_solver(solver: Solver | SolverName) -> Solver:
     """Turn a solver's name into the solver."""
     return solver if isinstance(solver, Solver) else Solver(solver)
-
-
-def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
-    """Solve the normal equations in ``[..., order + 1, order + 1]`` for ``[..., order]``.
-
-    The result ``c`` is the paper's ``-p``: ``y[t] = sum_i c[i] y[t - order + i]``.
-    """
-    return solve(regularize(window_gram[..., :-1, :-1], load), window_gram[..., :-1, -1:])[..., 0]
-
-
-def _clamp(taps: Tensor) -> Tensor:
-    """Keep an unstable recurrence from overflowing before the guard sees it."""
-    return torch.view_as_complex(as_real(taps).clamp(-1e14, 1e14))
-
-
-def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
-    """Return a recurrence's direct filters ``[..., order]`` for the steps 1 to ``last_step``."""
-    found = [coefficients]
-    for step in range(2, last_step + 1):
-        shifted = torch.nn.functional.pad(found[-1], (1, -1))
-        taps = torch.addcmul(shifted, found[-1][..., -1:], coefficients)
-        found.append(taps if step % 16 else _clamp(taps))
-    return found
-
-
-def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
-    """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
-    found = unroll(coefficients, max(steps))
-    return torch.stack([found[step - 1] for step in steps], -1)
-
-
-def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:
-    """Filter ``[..., series, time]`` with ``[..., order, steps]``, at the series' precision.
-
-    The result ``[..., series, steps]`` fades out where it runs far above the ``power`` ``[...]``.
-    """
-    if taps.dtype != series.dtype:
-        taps = _clamp(taps).to(series.dtype)
-    future = (taps.mT @ series[..., -taps.shape[-2] :].mT).mT
-    limit = GUARD_RATIO**2 * nonzero(power.to(future.real.dtype))[..., None, None]
-    return rescale(future, limit / torch.maximum(abs2(future).mean(-2, keepdim=True), limit))
 
 
 def extrapolate(

@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from padtorch.functional.bins import (
+from padtorch.core.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.core.elementary import widen
+from padtorch.core.users import as_series, map_users
+from padtorch.functional.kernels.bins import (
     bin_count,
     bin_power,
     clear_bins,
@@ -14,12 +17,10 @@ from padtorch.functional.bins import (
     strongest,
     take_bins,
 )
-from padtorch.functional.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.transform import Grid, check_grid, from_angle_delay, to_angle_delay
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
-from padtorch.functional.noise import noise_power
-from padtorch.functional.solvers import time_gram, widen
-from padtorch.functional.transform import Grid, check_grid, from_angle_delay, to_angle_delay
-from padtorch.functional.users import as_series, map_users
 from padtorch.functional.vector_prony import half_the_history
 
 

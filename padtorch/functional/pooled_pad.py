@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from padtorch.functional.bins import bin_count
-from padtorch.functional.checks import Horizon, check_channel, check_int, horizon_steps
-from padtorch.functional.elementary import abs2, nonzero
-from padtorch.functional.linear_prediction import unroll
-from padtorch.functional.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
-from padtorch.functional.real_form import fit_real_form
-from padtorch.functional.solvers import mean_diagonal
-from padtorch.functional.transform import Grid, check_grid
-from padtorch.functional.users import map_users
+from padtorch.core.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.users import map_users
+from padtorch.functional.kernels.bins import bin_count
+from padtorch.functional.kernels.gram import mean_diagonal
+from padtorch.functional.kernels.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
+from padtorch.functional.kernels.real_form import fit_real_form
+from padtorch.functional.kernels.recurrence import unroll
+from padtorch.functional.kernels.transform import Grid, check_grid
 
 DEFAULT_BUDGET = 0.08
 DEFAULT_RIDGE = 0.1

@@ -5,11 +5,12 @@ from typing import Literal
 
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon, check_choice, check_int, horizon_steps
+from padtorch.core.checks import Horizon, check_choice, check_int, horizon_steps
+from padtorch.core.elementary import widen
+from padtorch.core.users import as_series, map_users
+from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
-from padtorch.functional.noise import noise_power
-from padtorch.functional.solvers import time_gram, widen
-from padtorch.functional.users import as_series, map_users
 
 Fit = Literal["band", "antenna", "subcarrier"]
 FITS = ("band", "antenna", "subcarrier")

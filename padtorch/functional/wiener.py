@@ -7,13 +7,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon, check_choice, check_int, check_range, horizon_steps
-from padtorch.functional.elementary import nonzero
-from padtorch.functional.noise import known_noise_power, noise_power
-from padtorch.functional.real_form import solve_real_form, toeplitz_real_form
-from padtorch.functional.solvers import mean_diagonal, time_gram
-from padtorch.functional.spectra import estimate_correlation, lag_sums, line_correlation
-from padtorch.functional.users import apply_taps, as_series, map_users
+from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
+from padtorch.core.elementary import nonzero
+from padtorch.core.users import apply_taps, as_series, map_users
+from padtorch.functional.kernels.gram import mean_diagonal, time_gram
+from padtorch.functional.kernels.noise import known_noise_power, noise_power
+from padtorch.functional.kernels.real_form import solve_real_form, toeplitz_real_form
+from padtorch.functional.kernels.spectra import estimate_correlation, lag_sums, line_correlation
 
 CorrelationModel = Literal["estimated", "ar1", "jakes"]
 

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import check_channel, check_choice, check_int, check_samples
-from padtorch.functional.gaps import blank_missing
-from padtorch.functional.limits import check_file_size, check_memory
+from padtorch.core.checks import check_channel, check_choice, check_int, check_samples
+from padtorch.core.limits import check_file_size, check_memory
+from padtorch.functional.repair.gaps import blank_missing
 from padtorch.io.axes import PRESETS, Layout, parse_axes
 from padtorch.io.variables import Variable, open_contents
 

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from padtorch.functional.limits import check_memory
+from padtorch.core.limits import check_memory
 from padtorch.io.axes import join_parts
 from padtorch.io.blocks import StoredArray
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel
-from padtorch.functional.limits import check_file_size
+from padtorch.core.checks import check_channel
+from padtorch.core.limits import check_file_size
 from padtorch.io.atomic import atomic_path
 from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
 from padtorch.io.blocks import StoredArray

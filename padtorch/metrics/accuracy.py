@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel
-from padtorch.functional.chunks import map_chunks
-from padtorch.functional.elementary import abs2, as_real, item_scale, rescale
+from padtorch.core.checks import check_channel
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import abs2, as_real, item_scale, rescale
 from padtorch.metrics.eigenbeam import eigenbeam
 
 

@@ -6,8 +6,8 @@ An SVD has no finite gradient at repeated singular values, and raises on NaN.
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import abs2, as_real, nonzero, rescale
-from padtorch.functional.solvers import mean_diagonal, widen
+from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
+from padtorch.functional.kernels.gram import mean_diagonal
 
 _SQUARINGS = 24
 

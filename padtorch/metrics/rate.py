@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel, check_range
-from padtorch.functional.chunks import map_chunks
-from padtorch.functional.elementary import abs2, as_real, nonzero
-from padtorch.functional.solvers import inverse, regularize, solve, widen
+from padtorch.core.checks import check_channel, check_range
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import abs2, as_real, nonzero, widen
+from padtorch.functional.kernels.solvers import inverse, regularize, solve
 from padtorch.metrics.accuracy import check_pair
 from padtorch.metrics.eigenbeam import eigenbeam
 

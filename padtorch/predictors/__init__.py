@@ -6,8 +6,8 @@ from padtorch.predictors.fir_wiener import FIRWiener
 from padtorch.predictors.hold_last import HoldLast
 from padtorch.predictors.hybrid import Hybrid
 from padtorch.predictors.kalman_ar import KalmanAR
-from padtorch.predictors.learned import LearnedPredictor
-from padtorch.predictors.loading import build_predictor, load_predictor
+from padtorch.predictors.learned import LearnedPredictor, initialize
+from padtorch.predictors.loading import SHIPPED, build_predictor, load_predictor
 from padtorch.predictors.pad import PAD
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.repair import Aligned, FillGaps
@@ -20,6 +20,7 @@ __all__ = [
     "LSTM",
     "PAD",
     "RNN",
+    "SHIPPED",
     "Aligned",
     "FIRWiener",
     "FillGaps",
@@ -36,5 +37,6 @@ __all__ = [
     "Transformer",
     "VectorProny",
     "build_predictor",
+    "initialize",
     "load_predictor",
 ]

@@ -3,7 +3,7 @@
 from torch import nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import Horizon, check_int, check_share, horizon_steps
+from padtorch.core.checks import Horizon, check_int, check_share, horizon_steps
 
 
 class Predictor(nn.Module):

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from padtorch.functional.checks import check_share
-from padtorch.functional.denoise import lmmse_denoise, spatial_covariance
+from padtorch.core.checks import check_share
+from padtorch.functional.repair.denoise import lmmse_denoise, spatial_covariance
 
 
 class LMMSEDenoiser(nn.Module):

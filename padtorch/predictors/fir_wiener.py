@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from padtorch.channel import Scenario, doppler_per_sample
-from padtorch.functional.checks import Horizon
+from padtorch.core.checks import Horizon
 from padtorch.functional.wiener import CorrelationModel, check_wiener, fir_wiener
 from padtorch.predictors.base import Predictor
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from padtorch.functional.users import map_users
+from padtorch.core.users import map_users
 from padtorch.predictors.base import Predictor
 
 

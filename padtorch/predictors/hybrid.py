@@ -7,15 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.bins import bin_count
-from padtorch.functional.checks import Horizon, check_int
-from padtorch.functional.elementary import rescale, unit_phase
+from padtorch.core.checks import Horizon, check_int
+from padtorch.core.elementary import rescale, unit_phase
+from padtorch.functional.kernels.bins import bin_count
+from padtorch.functional.kernels.gram import add_diagonal, mean_diagonal
+from padtorch.functional.kernels.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
+from padtorch.functional.kernels.real_form import real_form, real_form_lag_sums
+from padtorch.functional.kernels.solvers import inverse
+from padtorch.functional.kernels.spectra import lag_spectrum, line_correlation, tones
+from padtorch.functional.kernels.transform import Grid
 from padtorch.functional.pooled_pad import DEFAULT_POOLING
-from padtorch.functional.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
-from padtorch.functional.real_form import real_form, real_form_lag_sums
-from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal
-from padtorch.functional.spectra import lag_spectrum, line_correlation, tones
-from padtorch.functional.transform import Grid
 from padtorch.functional.wiener import wiener_taps
 from padtorch.predictors.learned import LearnedPredictor, initialize
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon
+from padtorch.core.checks import Horizon
 from padtorch.functional.kalman import kalman_ar
 from padtorch.predictors.base import Predictor, checked_order
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import Horizon, check_channel, check_int
-from padtorch.functional.transform import Grid, check_grid
-from padtorch.functional.users import map_users
+from padtorch.core.checks import Horizon, check_channel, check_int
+from padtorch.core.users import map_users
+from padtorch.functional.kernels.transform import Grid, check_grid
 from padtorch.predictors.base import Predictor, checked_array, checked_share
 
 

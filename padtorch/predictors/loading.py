@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import Horizon, check_channel, check_samples, horizon_steps
+from padtorch.core.checks import Horizon, check_channel, check_samples, horizon_steps
 from padtorch.io.weights import WeightsInfo, read_weights
 from padtorch.predictors.base import Predictor
 from padtorch.predictors.learned import LearnedPredictor, check_served

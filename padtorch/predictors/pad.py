@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import Horizon
-from padtorch.functional.denoise import lmmse_denoise
+from padtorch.core.checks import Horizon
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver
 from padtorch.functional.pad import pad
+from padtorch.functional.repair.denoise import lmmse_denoise
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.checks import Horizon, check_int, check_range
+from padtorch.core.checks import Horizon, check_int, check_range
+from padtorch.functional.kernels.pooling import MAX_GRIDS
 from padtorch.functional.pooled_pad import DEFAULT_POOLING, DEFAULT_RIDGE, pooled_pad
-from padtorch.functional.pooling import MAX_GRIDS
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from padtorch.functional.alignment import align
-from padtorch.functional.gaps import fill_gaps
+from padtorch.functional.repair.alignment import align
+from padtorch.functional.repair.gaps import fill_gaps
 
 
 class FillGaps(nn.Module):

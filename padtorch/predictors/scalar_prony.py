@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon
+from padtorch.core.checks import Horizon
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver
 from padtorch.functional.vector_prony import scalar_prony
 from padtorch.predictors.base import Predictor, checked_order

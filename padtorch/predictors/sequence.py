@@ -7,17 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.functional.bins import bin_count, bin_power
-from padtorch.functional.checks import Horizon, check_choice, check_int
-from padtorch.functional.chunks import map_chunks
-from padtorch.functional.elementary import as_real, nonzero, unit_phase
+from padtorch.core.checks import Horizon, check_choice, check_int
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import as_real, nonzero, unit_phase, widen
+from padtorch.core.users import as_series
+from padtorch.functional.kernels.bins import bin_count, bin_power
+from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, time_gram
+from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.spectra import lag_sums, tones
+from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
 from padtorch.functional.linear_prediction import Solver
-from padtorch.functional.noise import noise_power
 from padtorch.functional.pad import extend_bins
-from padtorch.functional.solvers import forward_backward, mean_diagonal, time_gram, widen
-from padtorch.functional.spectra import lag_sums, tones
-from padtorch.functional.transform import Grid, from_angle_delay, to_angle_delay
-from padtorch.functional.users import as_series
 from padtorch.functional.vector_prony import half_the_history
 from padtorch.predictors.learned import LearnedPredictor, initialize
 from padtorch.predictors.networks import AttentionNetwork, RecurrentNetwork

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from padtorch.functional.checks import Horizon, check_choice
-from padtorch.functional.denoise import lmmse_denoise
+from padtorch.core.checks import Horizon, check_choice
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver
+from padtorch.functional.repair.denoise import lmmse_denoise
 from padtorch.functional.vector_prony import FITS, Fit, vector_prony
 from padtorch.predictors.base import Predictor, checked_order
 

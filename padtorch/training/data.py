@@ -11,8 +11,8 @@ from torch import Tensor
 from padtorch.channel import CDL, AliasingWarning, Mix, PanelArray, Scenario, add_noise
 from padtorch.channel.mix import pick
 from padtorch.channel.seeds import stream_generator
-from padtorch.functional.checks import check_int, check_range
-from padtorch.functional.elementary import unit_power
+from padtorch.core.checks import check_int, check_range
+from padtorch.core.elementary import unit_power
 from padtorch.io import ChannelFile
 
 _HIGHEST_SNR_DB = 150.0  # Beyond what complex64 can hold.

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
+from padtorch.core.checks import check_choice, check_range
 from padtorch.functional import pooled_pad
-from padtorch.functional.checks import check_choice, check_range
 from padtorch.io.weights import WeightsInfo
 from padtorch.metrics import ezf_rate, nmse, sgcs
 from padtorch.predictors.learned import LearnedPredictor

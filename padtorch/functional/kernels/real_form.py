@@ -9,8 +9,9 @@ the work of solves.
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import as_real
-from padtorch.functional.solvers import forward_backward, regularize, solve
+from padtorch.core.elementary import as_real
+from padtorch.functional.kernels.gram import forward_backward
+from padtorch.functional.kernels.solvers import regularize, solve
 
 
 def _turn(x: Tensor, sign: int) -> Tensor:

@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import abs2, nonzero, phasor
-from padtorch.functional.spectra import lag_sums
-from padtorch.functional.transform import Grid
+from padtorch.core.elementary import abs2, nonzero, phasor
+from padtorch.functional.kernels.spectra import lag_sums
+from padtorch.functional.kernels.transform import Grid
 
 _LONGEST_GRAM = 64
 

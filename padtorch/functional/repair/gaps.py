@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel
-from padtorch.functional.solvers import mean_diagonal, regularize, solve, time_gram
-from padtorch.functional.spectra import estimate_correlation, toeplitz
-from padtorch.functional.users import apply_taps, as_series, map_users
+from padtorch.core.checks import check_channel
+from padtorch.core.users import apply_taps, as_series, map_users
+from padtorch.functional.kernels.gram import mean_diagonal, time_gram
+from padtorch.functional.kernels.solvers import regularize, solve
+from padtorch.functional.kernels.spectra import estimate_correlation, toeplitz
 
 
 def blank_missing(history: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor]:

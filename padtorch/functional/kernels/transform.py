@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel
+from padtorch.core.checks import check_channel
 
 Grid = tuple[int, int, int]
 """An antenna axis unfolded, as ``PanelArray.grid``: ``(panels * polarizations, cols, rows)``."""

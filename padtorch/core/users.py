@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from padtorch.functional.checks import check_channel, check_samples
-from padtorch.functional.chunks import map_chunks
-from padtorch.functional.elementary import item_scale, rescale
+from padtorch.core.checks import check_channel, check_samples
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import item_scale, rescale
 
 
 def map_users(

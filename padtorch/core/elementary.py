@@ -57,3 +57,8 @@ def unit_power(x: Tensor) -> Tensor:
     """Scale each item of a batch to a mean power of 1. An all-zero item stays zero."""
     x = rescale(x, 1 / item_scale(x))
     return rescale(x, nonzero(abs2(x).mean(list(range(1, x.ndim)), keepdim=True)).rsqrt())
+
+
+def widen(x: Tensor) -> Tensor:
+    """Return ``x`` as complex128."""
+    return x.to(torch.complex128)

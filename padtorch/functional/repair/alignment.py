@@ -5,18 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import abs2, nonzero, phasor, unit_phase
-from padtorch.functional.gaps import blank_missing, interpolation_taps
-from padtorch.functional.solvers import (
-    forward_backward,
-    inverse,
-    mean_diagonal,
-    regularize,
-    smooth,
-    solve,
-    time_gram,
-)
-from padtorch.functional.users import map_users
+from padtorch.core.elementary import abs2, nonzero, phasor, unit_phase
+from padtorch.core.users import map_users
+from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, smooth, time_gram
+from padtorch.functional.kernels.solvers import inverse, regularize, solve
+from padtorch.functional.repair.gaps import blank_missing, interpolation_taps
 
 _OVERSAMPLING = 8
 _REFINEMENTS = 6

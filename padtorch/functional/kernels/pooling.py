@@ -12,15 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.functional.bins import bin_power, clear_bins, put_bins, strongest, take_bins
-from padtorch.functional.denoise import keep_delay_subspace
-from padtorch.functional.elementary import as_real
-from padtorch.functional.grid_shift import best_grid_shift, grid_ramp
-from padtorch.functional.linear_prediction import apply_guarded
-from padtorch.functional.noise import noise_power
-from padtorch.functional.real_form import real_form, window_real_form
-from padtorch.functional.solvers import mean_diagonal, smooth, time_gram, widen
-from padtorch.functional.transform import Grid, from_angle_delay, to_angle_delay
+from padtorch.core.elementary import as_real, widen
+from padtorch.functional.kernels.bins import bin_power, clear_bins, put_bins, strongest, take_bins
+from padtorch.functional.kernels.delay_filter import keep_delay_subspace
+from padtorch.functional.kernels.gram import mean_diagonal, smooth, time_gram
+from padtorch.functional.kernels.grid_shift import best_grid_shift, grid_ramp
+from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.real_form import real_form, window_real_form
+from padtorch.functional.kernels.recurrence import apply_guarded
+from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
 
 MAX_GRIDS = 4
 _MOST_FOLDS = 8

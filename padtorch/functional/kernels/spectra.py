@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import nonzero, phasor
-from padtorch.functional.solvers import inverse, mean_diagonal, regularize
+from padtorch.core.elementary import nonzero, phasor
+from padtorch.functional.kernels.gram import mean_diagonal
+from padtorch.functional.kernels.solvers import inverse, regularize
 
 _OVERSAMPLING = 24
 _ITERATIONS = 14

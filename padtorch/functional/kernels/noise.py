@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from padtorch.functional.elementary import abs2, nonzero
-from padtorch.functional.solvers import add_diagonal, inverse, mean_diagonal, smooth
+from padtorch.core.elementary import abs2, nonzero
+from padtorch.functional.kernels.gram import add_diagonal, mean_diagonal, smooth
+from padtorch.functional.kernels.solvers import inverse
 
 _LOADING = 2e-14
 _FLOOR = 1e-16

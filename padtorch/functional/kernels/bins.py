@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.functional.checks import check_share
-from padtorch.functional.elementary import as_real
+from padtorch.core.checks import check_share
+from padtorch.core.elementary import as_real
 
 DEFAULT_BUDGET = 0.1
 MIN_DEFAULT_BINS = 64

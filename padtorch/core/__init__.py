@@ -1,0 +1,1 @@
+"""Checks, limits, chunks, the per-user frame and elementary operations: no signal processing."""

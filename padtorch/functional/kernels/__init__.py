@@ -1,0 +1,1 @@
+"""The tuned building blocks that the methods share."""

@@ -1,0 +1,1 @@
+"""Mending a measured history: alignment, gaps and denoising."""
