@@ -1,7 +1,16 @@
 """Batched, differentiable channel prediction for massive MIMO."""
 
 from padtorch import functional
-from padtorch.channel import CDL, Impairments, PanelArray, Rays, Scenario, add_noise, ray_bound
+from padtorch.channel import (
+    CDL,
+    Dynamics,
+    Impairments,
+    PanelArray,
+    Rays,
+    Scenario,
+    add_noise,
+    ray_bound,
+)
 from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
 from padtorch.metrics import ezf_rate, nmse, sgcs
@@ -37,6 +46,7 @@ __all__ = [
     "RNN",
     "Aligned",
     "ChannelFile",
+    "Dynamics",
     "FIRWiener",
     "FillGaps",
     "HoldLast",

@@ -3,15 +3,19 @@
 from padtorch.channel.array import PanelArray
 from padtorch.channel.bound import ray_bound
 from padtorch.channel.cdl import CDL, AliasingWarning
+from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.impairments import Impairments, add_noise
 from padtorch.channel.mix import Mix
-from padtorch.channel.rays import Rays, angle_spread
+from padtorch.channel.profile import AngleSpreadWarning, angle_spread
+from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario, doppler_per_sample
 from padtorch.channel.seeds import stream_generator
 
 __all__ = [
     "CDL",
     "AliasingWarning",
+    "AngleSpreadWarning",
+    "Dynamics",
     "Impairments",
     "Mix",
     "PanelArray",

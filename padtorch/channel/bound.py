@@ -84,6 +84,8 @@ def ray_bound(
     """
     check_channel(history, "history")
     check_range(snr_db, "snr_db", -100, 300)
+    if scenario.dynamics.drift:
+        raise ValueError("ray_bound needs rays that keep their angles; switch drift off")
     samples, shape = history.shape[-4], (len(rays), history.shape[-4], *scenario.sample_shape)
     if history.shape != shape:
         raise ValueError(

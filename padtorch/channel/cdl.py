@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from padtorch.channel.profile import scaled_profile
 from padtorch.channel.rays import Rays, sample_rays
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import synthesize
@@ -38,6 +39,7 @@ class CDL:
         self.scenario = Scenario() if scenario is None else scenario
         if not isinstance(self.scenario, Scenario):
             raise TypeError(f"scenario must be a Scenario, found {scenario!r}")
+        self._profile = scaled_profile(self.scenario)
         doppler = self.scenario.doppler_per_sample
         if doppler > 0.5:
             warnings.warn(
@@ -54,7 +56,7 @@ class CDL:
         """Draw the rays of independent users, by default on the generator's device."""
         _check_draw(users, generator)
         check_memory(users * 50_000, f"the rays of {users} users")
-        return sample_rays(self.scenario, users, generator, device)
+        return sample_rays(self.scenario, users, generator, device, self._profile)
 
     def synthesize(
         self, rays: Rays, steps: int, *, start: int = 0, dtype: torch.dtype = torch.complex64
@@ -81,7 +83,8 @@ class CDL:
         target = torch.device(generator.device if device is None else device)
 
         def draw(span: slice) -> Rays:
-            return sample_rays(self.scenario, span.stop - span.start, generator, target)
+            count = span.stop - span.start
+            return sample_rays(self.scenario, count, generator, target, self._profile)
 
         return self._fill(draw, users, steps, 0, dtype, target)
 
@@ -105,6 +108,8 @@ class CDL:
         clusters = len(TABLES[self.scenario.model].rows)
         ray_bytes = clusters * RAYS_PER_CLUSTER * dtype.itemsize
         step_bytes = rx * tx * max(freq, clusters) * dtype.itemsize + 2 * ray_bytes
+        if self.scenario.dynamics.drift:  # Each sample has steering vectors of its own.
+            step_bytes += (rx * tx + 16) * ray_bytes
         span = min(steps, max(16, chunk_size(step_bytes, device)))
         block = chunk_size(max(span * step_bytes, (rx * tx + 16) * ray_bytes) // 2, device)
         times = torch.arange(start, start + steps, dtype=torch.float64, device=device)

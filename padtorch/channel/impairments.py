@@ -1,12 +1,14 @@
 """What separates a channel estimate from the channel."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_range
-from padtorch.core.elementary import phasor
+from padtorch.core.elementary import abs2, phasor
 
 
 def add_noise(
@@ -34,6 +36,14 @@ def add_noise(
     return torch.addcmul(channel, noise, deviation.to(channel.device)[..., None, None, None, None])
 
 
+def _draw(
+    sampler: Callable[..., Tensor], channel: Tensor, generator: torch.Generator, *shape: int
+) -> Tensor:
+    """Draw real numbers of ``shape`` for each user of a channel."""
+    draws = sampler((*channel.shape[:-4], *shape), generator=generator, device=generator.device)
+    return draws.to(channel.device, channel.real.dtype)
+
+
 @dataclass(frozen=True)
 class Impairments:
     """The faults of a measured channel, drawn anew for each sample of each user.
@@ -44,24 +54,94 @@ class Impairments:
         timing_taps: A timing offset, uniform within plus or minus this many delay taps. One tap
             is one over the bandwidth: 54 ns in the reference scenario.
         loss: The probability that a sample is lost. A lost sample is zero.
+        gain_jitter_db: The standard deviation of a gain common to all antennas.
+        phase_jitter_deg: The standard deviation of a common phase.
+        gain_step_db: Once for each user, the common gain steps up or down by this much. The
+            samples after the step have the true gain.
+        antenna_gain_jitter_db: As gain_jitter_db, for each pair of antennas on its own.
+        antenna_phase_jitter_deg: As phase_jitter_deg, for each pair of antennas.
+        antenna_gain_step_db: As gain_step_db, for each pair of antennas at a moment of its own.
+        burst_db: White interference on one sample of each user, at this power over the channel's.
+        antenna_noise_spread_db: The standard deviation of the noise level across the base
+            station's antennas. The mean noise power stays that of the sample SNR.
+        tone_noise_spread_db: The same across subcarriers.
     """
 
     phase_deg: float = 0.0
     timing_taps: float = 0.0
     loss: float = 0.0
+    gain_jitter_db: float = 0.0
+    phase_jitter_deg: float = 0.0
+    gain_step_db: float = 0.0
+    antenna_gain_jitter_db: float = 0.0
+    antenna_phase_jitter_deg: float = 0.0
+    antenna_gain_step_db: float = 0.0
+    burst_db: float | None = None
+    antenna_noise_spread_db: float = 0.0
+    tone_noise_spread_db: float = 0.0
 
     def __post_init__(self) -> None:
         check_range(self.phase_deg, "phase_deg", 0, 180)
         check_range(self.timing_taps, "timing_taps", 0, 1000, "a tap is one over the bandwidth")
         check_range(self.loss, "loss", 0, 0.9, "it is a probability")
+        for name, value in vars(self).items():
+            if name.endswith("jitter_deg"):
+                check_range(value, name, 0, 360)
+            elif name.endswith("_db") and value is not None:
+                check_range(value, name, -100 if name == "burst_db" else 0, 60)
 
     @property
     def active(self) -> bool:
         """Whether any fault is switched on."""
-        return bool(self.phase_deg or self.timing_taps or self.loss)
+        return self != Impairments()
+
+    def measure(
+        self, channel: Tensor, snr_db: float | Tensor | None, *, generator: torch.Generator
+    ) -> Tensor:
+        """Add noise, unequal if asked, to a channel of unit power, and then every other fault."""
+        if self.antenna_noise_spread_db or self.tone_noise_spread_db:
+            if snr_db is None:
+                raise ValueError("a noise spread needs noise; give a sample_snr_db")
+            tx, freq = channel.shape[-2:]
+            draws = _draw(torch.randn, channel, generator, 1, 1, tx + freq)
+            level_db = self.antenna_noise_spread_db * draws[..., :tx, None]
+            level = 10 ** ((level_db + self.tone_noise_spread_db * draws[..., None, tx:]) / 10)
+            noise = add_noise(torch.zeros_like(channel), snr_db, generator=generator)
+            channel = channel + noise * (level / level.mean((-2, -1), keepdim=True)).sqrt()
+        elif snr_db is not None:
+            channel = add_noise(channel, snr_db, generator=generator)
+        return self.apply(channel, generator=generator)[0] if self.active else channel
+
+    def _jitter(self, channel: Tensor, generator: torch.Generator) -> Tensor:
+        samples, rx, tx = channel.shape[-4:-1]
+        time = torch.arange(samples, device=channel.device).view(-1, 1, 1, 1)
+        common = self.gain_jitter_db, self.phase_jitter_deg, self.gain_step_db
+        each = self.antenna_gain_jitter_db, self.antenna_phase_jitter_deg, self.antenna_gain_step_db
+        for (gain_db, phase_deg, step_db), shape in ((common, (1, 1, 1)), (each, (rx, tx, 1))):
+            if gain_db or phase_deg or step_db:
+                gain, phase = (
+                    _draw(torch.randn, channel, generator, samples, *shape) for _ in "gp"
+                )
+                when, sign = (_draw(torch.rand, channel, generator, 1, *shape) for _ in "ws")
+                step = (time <= when * (samples - 1)) * (sign - 0.5).sign()
+                size = 10 ** ((gain_db * gain + step_db * step) / 20)
+                channel = channel * torch.polar(size, math.radians(phase_deg) * phase)
+        return channel
+
+    def _burst(self, channel: Tensor, burst_db: float, generator: torch.Generator) -> Tensor:
+        samples = channel.shape[-4]
+        when = (_draw(torch.rand, channel, generator, 1, 1, 1, 1) * samples).long()
+        power = abs2(channel).mean((-4, -3, -2, -1))
+        silence = torch.zeros_like(channel[..., :1, :, :, :])
+        burst = add_noise(silence, -burst_db, generator=generator, power=power)
+        hit = torch.arange(samples, device=channel.device).view(-1, 1, 1, 1) == when
+        return channel + burst * hit
 
     def apply(self, channel: Tensor, *, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Return the impaired ``[..., time, rx, tx, freq]`` and the lost mask ``[..., time]``."""
+        """Return the impaired ``[..., time, rx, tx, freq]`` and the lost mask ``[..., time]``.
+
+        The noise spreads need the noise itself, so only :meth:`measure` applies them.
+        """
         check_channel(channel, "channel")
         draws = torch.rand(
             *channel.shape[:-3], 3, 1, generator=generator, device=generator.device
@@ -72,4 +152,7 @@ class Impairments:
         cycles = (2 * phase - 1) * self.phase_deg / 360
         cycles = cycles - (2 * timing - 1) * self.timing_taps * frequency
         lost = chance < self.loss
+        if self.burst_db is not None:
+            channel = self._burst(channel, self.burst_db, generator)
+        channel = self._jitter(channel, generator)
         return channel * (phasor(cycles, channel.dtype) * ~lost)[..., None, None, :], lost[..., 0]

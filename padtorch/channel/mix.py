@@ -7,11 +7,24 @@ from typing import Any, Literal, TypeVar
 import torch
 
 from padtorch.channel.array import PanelArray
+from padtorch.channel.dynamics import Dynamics
+from padtorch.channel.impairments import Impairments
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.tables import TABLES
 from padtorch.core.checks import check_range
 
 _T = TypeVar("_T")
+# Each fault with its range, from barely visible to a poor radio. The commonest are listed twice.
+_FAULTS = (
+    *[("gain_jitter_db", 0.05, 1.5), ("phase_jitter_deg", 0.3, 10.0)] * 2,
+    ("gain_step_db", 0.2, 3.0),
+    ("antenna_gain_jitter_db", 0.05, 1.5),
+    ("antenna_phase_jitter_deg", 0.3, 10.0),
+    ("antenna_gain_step_db", 0.2, 3.0),
+    ("burst_db", -25.0, 5.0),
+    ("antenna_noise_spread_db", 1.0, 8.0),
+    ("tone_noise_spread_db", 1.0, 8.0),
+)
 
 
 def pick(choices: Sequence[_T], generator: torch.Generator) -> _T:
@@ -21,6 +34,26 @@ def pick(choices: Sequence[_T], generator: torch.Generator) -> _T:
 
 def _uniform(low: float, high: float, generator: torch.Generator) -> float:
     return low + (high - low) * float(torch.rand((), generator=generator))
+
+
+def _log_uniform(low: float, high: float, generator: torch.Generator) -> float:
+    return low * (high / low) ** _uniform(0, 1, generator)
+
+
+def _dynamics(period_ms: float, generator: torch.Generator) -> Dynamics:
+    kind = pick(("blocked", "blocked", "blocked", "fading", "driving", "drifting"), generator)
+    if kind == "drifting":
+        return Dynamics(drift=True, distance_m=_log_uniform(10, 200, generator))
+    if kind == "driving":
+        turn, acceleration = _uniform(-45, 45, generator), _uniform(-8, 4, generator)
+        return Dynamics(turn_deg_s=turn, acceleration_m_s2=acceleration)
+    interval_ms = period_ms * _log_uniform(15, 500, generator)
+    return Dynamics(
+        blocked_share=_uniform(0.1, 0.6, generator),
+        blockage_db=_log_uniform(2, 60, generator),
+        blockage_interval_ms=interval_ms,
+        transition_ms=interval_ms * _log_uniform(0.05, 1, generator) * (kind == "fading"),
+    )
 
 
 @dataclass(frozen=True)
@@ -37,6 +70,8 @@ class Mix:
         sample_periods_ms: Times between samples.
         delay_spread_ns: A range, drawn log-uniformly.
         scaled_angles: The share of draws whose four angle spreads are random.
+        changing: The share of draws with random blockage, turning and braking, or drift.
+        faulty: The share of draws with one or two random faults of the radio.
     """
 
     models: tuple[Literal["A", "B", "C", "D", "E"], ...] = ()
@@ -46,9 +81,12 @@ class Mix:
     sample_periods_ms: tuple[float, ...] = ()
     delay_spread_ns: tuple[float, float] | None = None
     scaled_angles: float = 0.0
+    changing: float = 0.0
+    faulty: float = 0.0
 
     def __post_init__(self) -> None:
-        check_range(self.scaled_angles, "scaled_angles", 0, 1)
+        for name in ("scaled_angles", "changing", "faulty"):
+            check_range(getattr(self, name), name, 0, 1)
         for spread in self.delay_spread_ns or ():
             check_range(spread, "each end of delay_spread_ns", 0.01, 1e5, "the unit is nanoseconds")
 
@@ -66,10 +104,23 @@ class Mix:
         }
         changes = {name: pick(values, generator) for name, values in lists.items() if values}
         if self.delay_spread_ns is not None:
-            low, high = self.delay_spread_ns
-            changes["delay_spread_ns"] = low * (high / low) ** _uniform(0, 1, generator)
+            changes["delay_spread_ns"] = _log_uniform(*self.delay_spread_ns, generator)
         if _uniform(0, 1, generator) < self.scaled_angles:
             los = TABLES[changes.get("model", base.model)].los
             widest = (25.0, 35.0, 6.0, 8.0) if los else (90.0, 110.0, 30.0, 35.0)
             changes["angle_spreads_deg"] = tuple(_uniform(w / 6, w, generator) for w in widest)
+        if self.changing and _uniform(0, 1, generator) < self.changing:
+            period_ms = changes.get("sample_period_ms", base.sample_period_ms)
+            changes["dynamics"] = _dynamics(period_ms, generator)
+        return replace(base, **changes)
+
+    def draw_faults(self, base: Impairments, generator: torch.Generator) -> Impairments:
+        """Return ``base``, with further faults in the share ``faulty`` of the draws."""
+        if not self.faulty or _uniform(0, 1, generator) >= self.faulty:
+            return base
+        changes: dict[str, Any] = {}
+        for _ in range(pick((1, 1, 2), generator)):
+            name, low, high = pick(_FAULTS, generator)
+            draw = _uniform if low < 0 else _log_uniform
+            changes[name] = draw(low, high, generator)
         return replace(base, **changes)

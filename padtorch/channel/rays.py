@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from padtorch.channel.profile import Profile, scaled_profile
 from padtorch.channel.scenario import Scenario
-from padtorch.channel.tables import RAY_OFFSETS, RAYS_PER_CLUSTER, TABLES
+from padtorch.channel.tables import TABLES
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Rays:
     def __getitem__(self, users: slice) -> "Rays":
         return Rays(*(getattr(self, field.name)[users] for field in fields(self)))
 
+    @property
+    def keys(self) -> Tensor:
+        """Uniform numbers ``[user, cluster, 3]`` that decide a cluster's blockage and drift.
+
+        They are the fine digits of three phases, so switching changes on leaves the rays alone.
+        """
+        return (self.phases[:, :, -3:, 0, 1] * 1e3) % 1
+
     def at_speed(self, speed_kmh: float | Tensor) -> "Rays":
         """Return the same rays at another speed: one for all users, or one each."""
         speed = torch.as_tensor(speed_kmh, dtype=torch.float64, device=self.power.device)
@@ -53,50 +62,16 @@ class Rays:
         return replace(self, speed_kmh=speed.expand(len(self)))
 
 
-def angle_spread(angles: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the circular spread and mean (TR 38.901 Annex A) over ``[..., cluster, ray]``."""
-    mean = (power * torch.exp(1j * angles)).sum((-2, -1)) / power.sum((-2, -1))
-    return (-2 * mean.abs().log()).sqrt(), mean.angle()
-
-
-def _profile(scenario: Scenario) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the scaled table: the delays, powers, angles and XPR that all users start from."""
-    table = TABLES[scenario.model]
-    rows = torch.tensor(table.rows, dtype=torch.float64)
-    offsets = rows.new_tensor([sign * size for size in RAY_OFFSETS for sign in (1, -1)])
-    spreads = rows.new_tensor(table.cluster_spreads_deg)[:, None, None].repeat(1, len(rows), 1)
-    delay = rows[:, 0]
-    power = (10 ** (rows[:, 1:2] / 10) / RAYS_PER_CLUSTER).repeat(1, RAYS_PER_CLUSTER)
-    xpr = torch.full_like(delay, 10 ** (table.xpr_db / 10))
-    if table.los:
-        direct = power[0].sum()
-        if scenario.k_factor_db is not None:
-            direct = 10 ** (scenario.k_factor_db / 10) * power[1:].sum()
-        power[0], spreads[:, 0], xpr[0] = 0, 0, math.inf
-        power[0, 0] = direct
-    power = power / power.sum()
-    if scenario.k_factor_db is not None:  # Section 7.7.6: back to unit delay spread.
-        share = power.sum(-1)
-        delay = delay / (share @ delay**2 - (share @ delay) ** 2).sqrt()
-
-    angles = (rows[:, 2:].T[..., None] + spreads * offsets).deg2rad()
-    if scenario.angle_spreads_deg is not None:  # Eq. 7.7-5, keeping the mean angles.
-        spread, mean = (x[:, None, None] for x in angle_spread(angles, power))
-        wanted = rows.new_tensor(scenario.angle_spreads_deg).deg2rad()[:, None, None]
-        angles = mean + wanted / spread * ((angles - mean + math.pi) % math.tau - math.pi)
-        angles[2:] = angles[2:].clamp(0, math.pi)
-    return delay * scenario.delay_spread_ns * 1e-9, power, angles, xpr
-
-
 def sample_rays(
     scenario: Scenario,
     users: int,
     generator: torch.Generator,
     device: torch.device | str | None = None,
+    profile: Profile | None = None,
 ) -> Rays:
     """Draw independent users, on the generator's device unless another is given."""
     device = generator.device if device is None else device
-    delay, power, angles, xpr = (x.to(device) for x in _profile(scenario))
+    delay, power, angles, xpr = (x.to(device) for x in profile or scaled_profile(scenario))
     # One row of draws for each user: on a CPU, a batch drawn in pieces equals one drawn whole.
     sizes = [4, 3 * power.numel(), 4 * power.numel()]
     draws = torch.rand(users, sum(sizes), generator=generator, device=generator.device)

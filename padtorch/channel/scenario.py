@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from padtorch.channel.array import PanelArray, freeze_numbers
+from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.tables import TABLES
 from padtorch.core.checks import check_choice, check_int, check_range
 
@@ -45,10 +46,11 @@ class Scenario:
             uniform bearing.
         heading_deg: Azimuth of the users' horizontal travel; by default uniform.
         angle_spreads_deg: Wanted spreads of AoD, AoA, ZoD and ZoA (section 7.7.5.1); by default
-            the table's own.
+            the table's own. One that no scaling reaches gives a warning.
         k_factor_db: Wanted K-factor of CDL-D or CDL-E (section 7.7.6); by default the table's.
         normalize: Give each user unit expected power per entry. Otherwise the ray powers sum to
             one and the element gains stay in.
+        dynamics: Drift, turning, braking and blockage; by default none.
     """
 
     model: Literal["A", "B", "C", "D", "E"] = "A"
@@ -67,6 +69,7 @@ class Scenario:
     angle_spreads_deg: tuple[float, float, float, float] | None = None
     k_factor_db: float | None = None
     normalize: bool = True
+    dynamics: Dynamics = Dynamics()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         check_choice(self.model, "model", TABLES)
@@ -84,6 +87,8 @@ class Scenario:
         for name in ("bs_array", "ue_array"):
             if not isinstance(getattr(self, name), PanelArray):
                 raise TypeError(f"{name} must be a PanelArray, found {getattr(self, name)!r}")
+        if not isinstance(self.dynamics, Dynamics):
+            raise TypeError(f"dynamics must be a Dynamics, found {self.dynamics!r}")
         check_range(self.azimuth_offset_deg, "azimuth_offset_deg", 0, 180)
         freeze_numbers(self, "bs_orientation_deg", 3, -360, 360)
         if self.ue_orientation_deg is not None:

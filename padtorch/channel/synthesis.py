@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from padtorch.channel.array import PanelArray
+from padtorch.channel.drift import drift_rays
 from padtorch.channel.rays import Rays
-from padtorch.channel.scenario import Scenario, doppler_per_sample
-from padtorch.core.elementary import phasor
+from padtorch.channel.scenario import SPEED_OF_LIGHT_M_S, Scenario, doppler_per_sample
+from padtorch.channel.tables import TABLES
+from padtorch.core.elementary import phasor, rescale
 
 
 class RayFactors(NamedTuple):
@@ -36,8 +38,8 @@ def _steering(array: PanelArray, direction: Tensor, dtype: torch.dtype) -> Tenso
     return phasor(cycles, dtype).unflatten(-1, positions.shape[:2])
 
 
-def ray_factors(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype) -> RayFactors:
-    """Evaluate the factors of eq. 7.5-22 at ``times``, which count samples."""
+def _gains(rays: Rays, scenario: Scenario) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``RayFactors.gain`` before scaling, and the local directions at rx and tx."""
     aod, aoa, zod, zoa = rays.angles.flatten(2).unbind(1)
     bs_orientation = aod.new_tensor([scenario.bs_orientation_deg]).deg2rad()
     tx_field, tx_direction = scenario.bs_array.response(aod, zod, bs_orientation)
@@ -53,21 +55,71 @@ def ray_factors(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtyp
     second = gain[..., 3] * direct
     gain[..., 0] -= second
     gain[..., 3] -= second
-    if scenario.normalize:
-        power = gain.square().sum((1, 2, 3, 4), keepdim=True) / (gain.shape[2] * gain.shape[3])
-        gain = gain * power.rsqrt()
+    return gain, rx_direction, tx_direction
 
-    per_kmh = doppler_per_sample(1.0, scenario.carrier_hz, scenario.sample_period_ms)
-    doppler = zoa.sin() * (aoa - rays.heading[:, None]).cos() * (per_kmh * rays.speed_kmh[:, None])
-    count = scenario.subcarriers
-    index = torch.arange(count, dtype=torch.float64, device=aod.device) - count // 2
+
+def _unit_scale(gain: Tensor) -> Tensor:
+    """Return the factor that gives each user unit expected power per entry."""
+    return (gain.square().sum((1, 2, 3, 4), keepdim=True) / math.prod(gain.shape[2:4])).rsqrt()
+
+
+def _moved_m(rays: Rays, scenario: Scenario, times: Tensor) -> Tensor:
+    seconds = times * (scenario.sample_period_ms * 1e-3)
+    return scenario.dynamics.displacement_m(rays.speed_kmh / 3.6, rays.heading, seconds)
+
+
+def _time_factor(
+    rays: Rays, scenario: Scenario, times: Tensor, cycles: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Turn phases ``[user, ray, time]`` into phasors, weakened where a cluster is blocked."""
+    factor = phasor(cycles, dtype)
+    if not scenario.dynamics.blocked_share:
+        return factor
+    seconds = times * (scenario.sample_period_ms * 1e-3)
+    gains = scenario.dynamics.cluster_gains(rays.keys[..., :2], seconds).to(dtype.to_real())
+    return rescale(factor, gains.repeat_interleave(rays.power.shape[-1], 1))
+
+
+def _factors(
+    rays: Rays, scenario: Scenario, time: Tensor, scale: Tensor | None = None
+) -> RayFactors:
+    gain, rx_direction, tx_direction = _gains(rays, scenario)
+    if scenario.normalize:
+        gain = gain * (_unit_scale(gain) if scale is None else scale)
+    count, dtype = scenario.subcarriers, time.dtype
+    index = torch.arange(count, dtype=torch.float64, device=time.device) - count // 2
     return RayFactors(
-        time=phasor(doppler[..., None] * times, dtype),
+        time=time,
         rx=_steering(scenario.ue_array, rx_direction, dtype),
         tx=_steering(scenario.bs_array, tx_direction, dtype),
         freq=phasor(rays.delay_s[..., None] * (index * -scenario.subcarrier_spacing_hz), dtype),
         gain=gain.to(dtype.to_real()),
     )
+
+
+def ray_factors(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype) -> RayFactors:
+    """Evaluate the factors of eq. 7.5-22 at ``times``, which count samples, without drift."""
+    _, aoa, _, zoa = rays.angles.flatten(2).unbind(1)
+    if scenario.dynamics.steady:
+        per_kmh = doppler_per_sample(1.0, scenario.carrier_hz, scenario.sample_period_ms)
+        speed = per_kmh * rays.speed_kmh[:, None]
+        cycles = (zoa.sin() * (aoa - rays.heading[:, None]).cos() * speed)[..., None] * times
+    else:
+        moved = _moved_m(rays, scenario, times) * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
+        cycles = zoa.sin()[..., None] * (torch.exp(-1j * aoa)[..., None] * moved[:, None]).real
+    return _factors(rays, scenario, _time_factor(rays, scenario, times, cycles, dtype))
+
+
+def _drifting_factors(
+    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype
+) -> RayFactors:
+    """Return the factors of ``user * time`` users with one sample each."""
+    moved, los = _moved_m(rays, scenario, times), TABLES[scenario.model].los
+    drifted, shortened = drift_rays(rays, moved, scenario.dynamics.distance_m, los)
+    cycles = shortened.flatten(2).mT * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
+    time = _time_factor(rays, scenario, times, cycles, dtype).mT.flatten(0, 1)[..., None]
+    scale = _unit_scale(_gains(rays, scenario)[0]).repeat_interleave(moved.shape[1], 0)
+    return _factors(drifted, scenario, time, scale)
 
 
 def superpose(factors: RayFactors, amplitude: Tensor) -> Tensor:
@@ -86,7 +138,12 @@ def superpose(factors: RayFactors, amplitude: Tensor) -> Tensor:
 
 def synthesize(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype) -> Tensor:
     """Return the channel ``[user, time, rx, tx, freq]`` of the rays at ``times``, in one piece."""
-    factors = ray_factors(rays, scenario, times, dtype)
     phasors = torch.view_as_real(phasor(rays.phases.flatten(1, 2).flatten(2) / math.tau, dtype))
+    if scenario.dynamics.drift:
+        factors = _drifting_factors(rays, scenario, times, dtype)
+        phasors = phasors.repeat_interleave(len(times), 0)
+    else:
+        factors = ray_factors(rays, scenario, times, dtype)
     amplitude = torch.view_as_complex(factors.gain.flatten(2, 3) @ phasors)
-    return superpose(factors, amplitude.unflatten(2, factors.gain.shape[2:4]))
+    channel = superpose(factors, amplitude.unflatten(2, factors.gain.shape[2:4]))
+    return channel.view(len(rays), len(times), *channel.shape[2:])

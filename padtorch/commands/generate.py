@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
-from padtorch.channel import CDL, Impairments, Scenario, add_noise
+from padtorch.channel import CDL, Impairments, Scenario
 from padtorch.channel.seeds import stream_generator
 from padtorch.commands.options import (
     add_device_argument,
@@ -68,10 +68,7 @@ def run(options: Namespace) -> None:
             rays = model.rays(min(size, users - user), generator=channels, device=device)
             for time in range(0, steps, span):
                 block = model.synthesize(rays, min(span, steps - time), start=time, dtype=dtype)
-                if values.sample_snr_db is not None:
-                    block = add_noise(block, values.sample_snr_db, generator=faults)
-                if values.impairments.active:
-                    block = values.impairments.apply(block, generator=faults)[0]
+                block = values.impairments.measure(block, values.sample_snr_db, generator=faults)
                 put(block, user, time)
                 progress(user * steps + len(rays) * (time + block.shape[1]), users * steps)
     print(f"Wrote {list(layout.sizes)} ({STANDARD_AXES}) to {values.output}")

@@ -70,8 +70,12 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
         )
         return _from_module("FIR Wiener, Jakes (told the speed)", jakes, source, device)
     if name == "bound":
-        if (snr_db := case.sample_snr_db) is None or case.impairments.active:
-            return None  # Without noise it is exact; with impairments it is no bound.
+        if (
+            (snr_db := case.sample_snr_db) is None
+            or case.impairments.active
+            or scenario.dynamics.drift
+        ):
+            return None  # Without noise it is exact; with impairments or drift it is no bound.
 
         def predict(piece: Piece) -> Tensor:
             assert piece.rays is not None

@@ -85,12 +85,9 @@ class Source(ABC):
             channel, rays = self._channel(drop, slice(first, min(first + size, users)), device)
             history, target = channel[:, : case.history], channel[:, case.history :]
             generator = stream_generator(self.seed, "test", drop, 1, first)
-            if case.sample_snr_db is not None:
-                history = add_noise(history, case.sample_snr_db, generator=generator)
-                if case.noisy_target:
-                    target = add_noise(target, case.sample_snr_db, generator=generator)
-            if case.impairments.active:
-                history = case.impairments.apply(history, generator=generator)[0]
+            history = case.impairments.measure(history, case.sample_snr_db, generator=generator)
+            if case.noisy_target and case.sample_snr_db is not None:
+                target = add_noise(target, case.sample_snr_db, generator=generator)
             yield Piece(history, target, rays)
 
 
