@@ -1,7 +1,7 @@
-# The shipped "hybrid": padtorch train --config configs/training_mix.yaml --config configs/hybrid.yaml
+# The first stage of the shipped "hybrid"; see train/shipped_weights.py.
 output: runs/hybrid
 model:
-  predictor: padtorch.Hybrid
+  predictor: {class_path: padtorch.Hybrid, init_args: {version: 1}}
   export_args: {grids: 2}  # One grid is enough to learn from.
   learning_rate: 1e-3
 trainer:

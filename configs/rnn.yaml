@@ -1,4 +1,4 @@
-# The shipped "rnn": padtorch train --config configs/training_mix.yaml --config configs/rnn.yaml
+# The first stage of the shipped "rnn"; see train/shipped_weights.py.
 output: runs/rnn
 model:
   predictor:

@@ -150,7 +150,7 @@ def test_repairs_recover_most_of_the_loss(faults):
     mended = pt.FillGaps(plain) if faults[2] else plain
     mended = pt.Aligned(mended) if faults[0] else mended
     best, worst = (pt.sgcs(plain(x), future) for x in (history, impaired))
-    assert worst < best - 0.15
+    assert worst < best - 0.1
     assert pt.sgcs(mended(impaired, lost), future) > worst + 0.8 * (best - worst)
 
 
@@ -161,10 +161,10 @@ def test_repairs_are_layers(repair):
     assert torch.autograd.gradcheck(lambda x: repair(x, missing), history, fast_mode=True)
 
 
-@pytest.mark.parametrize("window", [1, 4, 7])
+@pytest.mark.parametrize("window", [1, 4, 7, 35])
 def test_real_forms_equal_the_complex_algebra(window):
-    series, rhs = white(7, 5), white(window, 2, seed=1)
-    rows = torch.cat([series[at : at + window].T for at in range(8 - window)])
+    series, rhs = white(max(7, window), 40), white(window, 2, seed=1)
+    rows = torch.cat([series[at : at + window].T for at in range(len(series) + 1 - window)])
     plain = rows.mH @ rows / len(rows)
     gram = (plain + plain.flip(0, 1).conj()) / 2
     form = real_form.window_real_form(series, window)

@@ -10,6 +10,7 @@ from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_ta
 from padtorch.functional.kernels.solvers import pseudo_inverse_solve
 from padtorch.functional.kernels.spectra import estimate_correlation
 from padtorch.functional.kernels.transform import from_angle_delay, to_angle_delay
+from padtorch.functional.kernels.wiener_hopf import wiener_taps
 from padtorch.functional.linear_prediction import Solver, prony
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
@@ -17,7 +18,7 @@ from padtorch.functional.repair.alignment import align
 from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
 from padtorch.functional.repair.gaps import fill_gaps
 from padtorch.functional.vector_prony import scalar_prony, vector_prony
-from padtorch.functional.wiener import fir_wiener, jakes_correlation, wiener_taps
+from padtorch.functional.wiener import fir_wiener, jakes_correlation
 
 _moved.register(__name__)
 

@@ -1,6 +1,7 @@
 """PAD with pooled statistics, for noisy histories."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,8 +10,15 @@ from padtorch.core.checks import Horizon, check_channel, check_int, horizon_step
 from padtorch.core.elementary import abs2, nonzero
 from padtorch.core.users import map_users
 from padtorch.functional.kernels.bins import bin_count
+from padtorch.functional.kernels.delay_filter import keep_delay_subspace
 from padtorch.functional.kernels.gram import mean_diagonal
-from padtorch.functional.kernels.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
+from padtorch.functional.kernels.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
+from padtorch.functional.kernels.misfit import measure_misfit
+from padtorch.functional.kernels.pooling import (
+    BinStatistics,
+    group_bins,
+    working_memory,
+)
 from padtorch.functional.kernels.real_form import fit_real_form
 from padtorch.functional.kernels.recurrence import unroll
 from padtorch.functional.kernels.transform import Grid, check_grid
@@ -19,7 +27,7 @@ DEFAULT_BUDGET = 0.08
 DEFAULT_RIDGE = 0.1
 DEFAULT_POOLING = 0.3
 MAX_DEFAULT_ORDER = 32
-_CAUTION = 3.0
+_CAUTION = 3.0  # Estimation errors are about three times what independent equations would give.
 _LONE_SERIES_RIDGE = 5.0
 
 
@@ -51,6 +59,38 @@ def _cautious_taps(coefficients: Tensor, steps: Sequence[int], doubt: Tensor) ->
     return torch.stack([taps[..., step - 1, :] * gain[..., step - 1, None] for step in steps], -1)
 
 
+def _loading(stats: BinStatistics, ridge: float | Tensor, weights: Tensor) -> Tensor:
+    """Return each filter's diagonal load: a share of the noise, and the bin's own misfit."""
+    lone = _LONE_SERIES_RIDGE if stats.strong.shape[-1] == 1 else 1
+    misfit = measure_misfit(stats, weights).level
+    return ridge * torch.add(misfit / DEFAULT_RIDGE, stats.noise[:, None], alpha=lone)
+
+
+def _predict(
+    history: Tensor,
+    own: int,
+    order: int,
+    steps: Sequence[int],
+    ridge: float | Tensor,
+    weights: Tensor,
+    shifted: ShiftedGrid,
+) -> Tensor:
+    """The five steps of the method, on one grid."""
+    # 1. Transform on a grid that is shifted onto the user's paths.
+    bins = shifted.to_bins(history)
+    # 2. Give the strongest bins a filter each, and let the others share one.
+    groups = group_bins(bins, shifted.grid, own)
+    stats = groups.stats
+    # 3. Pool the statistics of antennas and neighbouring bins, and load them.
+    pooled = stats.pool(stats.covariance(order + 1), weights)
+    load = _loading(stats, ridge, weights)
+    # 4. Fit a recurrence, and run it ahead with caution.
+    fitted, residual = fit_real_form(pooled, load)
+    future = groups.filter(_cautious_taps(fitted, steps, _doubt(stats, pooled, residual)))
+    # 5. Remove the delay directions that held only noise.
+    return shifted.from_bins(keep_delay_subspace(future, bins, stats.noise))
+
+
 def pooled_pad(
     history: Tensor,
     grid: Grid,
@@ -71,6 +111,7 @@ def pooled_pad(
         order: By default about three quarters of the history, at most 32.
         ridge: Diagonal loading, as a share of the estimated noise variance. It is five times
             that with one receive antenna and one polarisation, where a bin has nothing to pool.
+            Where a bin departs from steady rays, that misfit is added, in full at the default.
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
@@ -87,17 +128,11 @@ def pooled_pad(
     length = order or pooled_order(samples, rx * grid[0])
     own = bin_count(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
-    loading = ridge * _LONE_SERIES_RIDGE if rx * grid[0] == 1 else ridge
 
-    def design(stats: BinStatistics) -> Tensor:
-        pooled = stats.pool(stats.covariance(length + 1), weights)
-        fitted, residual = fit_real_form(pooled, loading * stats.noise[:, None])
-        return _cautious_taps(fitted, steps, _doubt(stats, pooled, residual))
+    def predict(chunk: Tensor) -> Tensor:
+        on_grid = partial(_predict, chunk, own, length, steps, ridge, weights)
+        return over_grids(on_grid, chunk, grid, grids)
 
-    return map_users(
-        lambda chunk: filter_bins(chunk, grid, own, design, grids),
-        history,
-        method=f"PooledPAD of order {length}",
-        needed=length + 1,
-        cost=filter_cost(history, grid, own, length + 1),
-    )
+    cost = working_memory(history.shape, grid, own, length + 1, 1)
+    name = f"PooledPAD of order {length}"
+    return map_users(predict, history, method=name, needed=length + 1, cost=cost)

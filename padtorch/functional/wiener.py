@@ -1,7 +1,6 @@
 """Wiener prediction from a time correlation."""
 
 import math
-from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -12,25 +11,10 @@ from padtorch.core.elementary import nonzero
 from padtorch.core.users import apply_taps, as_series, map_users
 from padtorch.functional.kernels.gram import mean_diagonal, time_gram
 from padtorch.functional.kernels.noise import known_noise_power, noise_power
-from padtorch.functional.kernels.real_form import solve_real_form, toeplitz_real_form
 from padtorch.functional.kernels.spectra import estimate_correlation, lag_sums, line_correlation
+from padtorch.functional.kernels.wiener_hopf import wiener_taps
 
 CorrelationModel = Literal["estimated", "ar1", "jakes"]
-
-
-def wiener_taps(
-    correlation: Tensor, order: int, steps: Sequence[int], noise: Tensor | float = 0.0
-) -> Tensor:
-    """Solve the Wiener-Hopf equations for taps ``[..., order, steps]``, oldest sample first.
-
-    Args:
-        correlation: ``E[y[t + k] conj(y[t])]`` for at least ``order + max(steps)`` lags.
-        order: How many samples the filter weighs.
-        steps: The steps to predict.
-        noise: The variance ``[...]`` of white noise on top of that correlation.
-    """
-    targets = torch.stack([correlation[..., step : step + order] for step in steps], -1).flip(-2)
-    return solve_real_form(toeplitz_real_form(correlation[..., :order]), targets, noise)
 
 
 def jakes_correlation(doppler: float, lags: int, device: torch.device | None = None) -> Tensor:

@@ -1,62 +1,81 @@
 """A network that steers a Wiener filter."""
 
-import math
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_int
-from padtorch.core.elementary import rescale, unit_phase
+from padtorch.core.checks import Horizon, check_choice, check_int
 from padtorch.functional.kernels.bins import bin_count
-from padtorch.functional.kernels.gram import add_diagonal, mean_diagonal
-from padtorch.functional.kernels.pooling import MAX_GRIDS, BinStatistics, filter_bins, filter_cost
-from padtorch.functional.kernels.real_form import real_form, real_form_lag_sums
-from padtorch.functional.kernels.solvers import inverse
-from padtorch.functional.kernels.spectra import lag_spectrum, line_correlation, tones
+from padtorch.functional.kernels.delay_filter import keep_delay_subspace
+from padtorch.functional.kernels.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
+from padtorch.functional.kernels.pooling import (
+    group_bins,
+    working_memory,
+)
 from padtorch.functional.kernels.transform import Grid
-from padtorch.functional.pooled_pad import DEFAULT_POOLING
-from padtorch.functional.wiener import wiener_taps
+from padtorch.functional.kernels.wiener_hopf import line_wiener_taps
+from padtorch.predictors.hybrid_features import (
+    DOUBTS,
+    LOG_SCALE,
+    SCALARS,
+    SPECTRA,
+    Features,
+    bin_features,
+    doppler_grid,
+)
 from padtorch.predictors.learned import LearnedPredictor, initialize
-
-_SPECTRA = 5
-_SCALARS = 5
-_LOG_SCALE = 4.0  # Logarithms are divided by this on the way into the network.
-_MIN_NOISE = 1e-12  # Relative to a bin's power.
-
-
-def _doppler_grid(lines: int, device: torch.device) -> Tensor:
-    """Return offsets from a bin's mean Doppler: they span the band, most densely near zero."""
-    even = (torch.arange(lines, dtype=torch.float64, device=device) - lines // 2) / lines
-    return even * (0.35 + 2.6 * even.square())
-
-
-def _log_spectra(sums: Tensor, size: int, centre: Tensor, offsets: Tensor) -> Tensor:
-    """Return the log spectrum around ``centre`` of a matrix of ``size`` with these lag sums."""
-    return (lag_spectrum(sums * centre[..., :size].conj(), offsets) / size).clamp(min=1e-14).log()
 
 
 class _SpectrumNetwork(nn.Module):
-    """Maps spectra and scalars to a log spectrum and a log correction of the noise level."""
+    """Maps features to a log spectrum, and to log corrections of the noise and the misfit.
+
+    Version 1 lacks the two layers ``doubt``. It is recognised in a ``state_dict`` as that loads.
+    """
+
+    doubting = False  # Also for modules that were pickled before there was a version 2.
+    pinned = False
 
     def __init__(self, lines: int, hidden: int, layers: int) -> None:
         super().__init__()
         self.lines = lines
-        self.embed = nn.Linear(_SPECTRA * lines + _SCALARS, hidden)
+        self.embed = nn.Linear(SPECTRA * lines + SCALARS, hidden)
         self.blocks = nn.ModuleList(nn.Linear(hidden, hidden) for _ in range(layers))
-        self.head = nn.Linear(hidden, lines + _SPECTRA + 1)
+        self.head = nn.Linear(hidden, lines + SPECTRA + 1)
+
+    def set_doubting(self, doubting: bool) -> None:
+        """Add the layers of version 2, as zeros, or remove them."""
+        if doubting and not self.doubting:
+            like = self.embed.weight
+            shapes = {"embed": (len(like), DOUBTS), "head": (1, len(like))}
+            self.doubt = nn.ParameterDict({k: like.new_zeros(size) for k, size in shapes.items()})
+        elif self.doubting and not doubting:
+            del self.doubt
+        self.doubting = doubting
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        if f"{prefix}embed.weight" in state and not self.pinned:
+            self.set_doubting(f"{prefix}doubt.embed" in state)
+        elif self.doubting:
+            for name, weight in self.doubt.items():
+                state.setdefault(f"{prefix}doubt.{name}", torch.zeros_like(weight))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        state = self.embed(features)
+        known = self.embed.in_features
+        state = self.embed(features[..., :known])
+        if self.doubting:
+            state = state + features[..., known:] @ self.doubt["embed"].T
         for block in self.blocks:
             state = state + block(nn.functional.silu(state))
-        outputs = self.head(nn.functional.silu(state)) * 0.25
-        shape, gates, correction = outputs.split([self.lines, _SPECTRA, 1], -1)
+        state = nn.functional.silu(state)
+        shape, gates, noise = (self.head(state) * 0.25).split([self.lines, SPECTRA, 1], -1)
+        misfit = state @ self.doubt["head"].T * 0.25 if self.doubting else noise
         # Sharp peaks pass straight through from the input spectra; the network sets their mix.
-        spectra = features[..., :-_SCALARS].unflatten(-1, (_SPECTRA, self.lines))
+        spectra = features[..., : known - SCALARS].unflatten(-1, (SPECTRA, self.lines))
         mixed = spectra[..., 0, :] + (spectra * gates[..., None]).sum(-2)
-        return _LOG_SCALE * (mixed + shape), 6 * (correction[..., 0] / 2).tanh()
+        return LOG_SCALE * (mixed + shape), 6 * (torch.cat([noise, misfit], -1) / 2).tanh()
 
 
 class Hybrid(LearnedPredictor):
@@ -77,7 +96,12 @@ class Hybrid(LearnedPredictor):
         budget: The share of bins that get a filter of their own; by default a tenth.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
         generator: Draws the first weights; by default they are the same each time.
+        version: 2 also sees how far each bin departs from steady rays. By default it is 2
+            until weights are loaded, and then theirs, so those of version 1 predict as they
+            always did. Asking for 2 upgrades them instead.
     """
+
+    network: _SpectrumNetwork
 
     def __init__(
         self,
@@ -93,68 +117,46 @@ class Hybrid(LearnedPredictor):
         min_history: int = 2,
         max_history: int = 32,
         generator: torch.Generator | None = None,
+        version: int | None = None,
     ) -> None:
         super().__init__(array, horizon, max_horizon, min_history, max_history, budget)
         check_int(hidden, "hidden", high=8192)
         check_int(layers, "layers", high=64)
         check_int(lines, "lines", low=8, high=4096)
         check_int(grids, "grids", high=MAX_GRIDS)
+        check_choice(version, "version", (None, 1, 2))
         self.lines, self.grids = lines, grids
         with torch.device("meta"):
             network = _SpectrumNetwork(lines, hidden, layers)
-        self.network = initialize(network, generator)
+        initialize(network, generator)
+        network.set_doubting(version != 1)
+        network.pinned = version is not None
+        self.network = network
 
     def _own(self, history: Tensor, grid: Grid) -> int:
         return bin_count(grid[1] * grid[2] * history.shape[-1], self.budget)
 
     def _cost(self, history: Tensor, grid: Grid) -> float:
-        return filter_cost(history, grid, 2 * self._own(history, grid), history.shape[-4])
+        own, beams = 2 * self._own(history, grid), grid[1] * grid[2]
+        return working_memory(history.shape, grid, own, history.shape[-4], beams)
 
     def _predict(self, history: Tensor, grid: Grid) -> Tensor:
-        design = partial(self._design, precision=history.real.dtype)
-        own = self._own(history, grid)
-        return filter_bins(history, grid, own, design, self.grids, by_beam=True)
+        offsets = doppler_grid(self.lines, history.device)
 
-    def _design(self, stats: BinStatistics, precision: torch.dtype) -> Tensor:
-        samples = stats.strong.shape[-2]
-        lags, window = samples + max(self.steps), max(2, 3 * samples // 4 + 1)
-        offsets = _doppler_grid(self.lines, stats.noise.device)
-        weights, floor = stats.noise.new_full((3,), DEFAULT_POOLING), stats.noise[:, None]
-        own, user = stats.covariance(samples), real_form(stats.user_gram)[:, None]
-        own_sums = real_form_lag_sums(own)
-        pooled_sums = torch.view_as_complex(stats.pool(torch.view_as_real(own_sums), weights))
-        power = mean_diagonal(own) + floor
-        pooled_power = pooled_sums.real[..., 0] / samples + floor
-        user_power, noise = mean_diagonal(user) + floor, floor / power + _MIN_NOISE
-        own_sums = rescale(own_sums, 1 / power[..., None])
-        pooled_sums = rescale(pooled_sums, 1 / pooled_power[..., None])
-        mean_doppler = unit_phase(own_sums[..., 1] + 0.1 * pooled_sums[..., 1]).angle() / math.tau
-        centre = tones(mean_doppler, lags)
+        def on_grid(shifted: ShiftedGrid) -> Tensor:
+            bins = shifted.to_bins(history)
+            groups = group_bins(bins, grid, self._own(history, grid), by_beam=True)
+            features = bin_features(groups.stats, offsets, self.network.doubting, bins.real.dtype)
+            taps = self._solve(features, offsets, history.shape[1], *self._run(features.inputs))
+            future = keep_delay_subspace(groups.filter(taps), bins, groups.stats.noise)
+            return shifted.from_bins(future)
 
-        def capon(form: Tensor, load: Tensor, level: Tensor) -> Tensor:
-            sums = real_form_lag_sums(inverse(add_diagonal(form, load + _MIN_NOISE * level)))
-            return -_log_spectra(rescale(sums, level[..., None]), form.shape[-1], centre, offsets)
+        return over_grids(on_grid, history, grid, self.grids)
 
-        def periodogram(sums: Tensor) -> Tensor:
-            padded = torch.cat([sums[..., :1] + samples * noise[..., None], sums[..., 1:]], -1)
-            return _log_spectra(padded, samples, centre, offsets)
-
-        spectra = [
-            capon(stats.pool(stats.covariance(window), weights), 0.3 * floor, pooled_power),
-            capon(own, noise * power, power),
-            capon(user, floor, user_power),
-            periodogram(own_sums),
-            periodogram(pooled_sums),
-        ]
-        scalars = [
-            noise.log(),
-            (pooled_power / power).log(),
-            (power / user_power).log(),
-            (stats.series + 1).log(),
-            torch.full_like(power, 4 * math.log(samples / 16)),
-        ]
-        features = torch.cat([*spectra, torch.stack(scalars, -1)], -1).to(precision) / _LOG_SCALE
-        log_spectrum, correction = self._run(features)
-
-        correlation = line_correlation(log_spectrum.double().softmax(-1), offsets, lags) * centre
-        return wiener_taps(correlation, samples, self.steps, noise * correction.double().exp())
+    def _solve(
+        self, bins: Features, offsets: Tensor, samples: int, log_spectrum: Tensor, log_loads: Tensor
+    ) -> Tensor:
+        """Return the Wiener taps ``[user, filter, samples, steps]`` for the network's answer."""
+        spectrum, loads = log_spectrum.double().softmax(-1), log_loads.double().exp()
+        load = bins.noise * loads[..., 0] + bins.misfit * loads[..., 1]
+        return line_wiener_taps(spectrum, offsets, samples, self.steps, load, bins.doppler)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_int, check_range
-from padtorch.functional.kernels.pooling import MAX_GRIDS
+from padtorch.functional.kernels.grid_shift import MAX_GRIDS
 from padtorch.functional.pooled_pad import DEFAULT_POOLING, DEFAULT_RIDGE, pooled_pad
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
 

@@ -1,15 +1,17 @@
 """Training data: drawn on the training device, or read from a user's file."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-from padtorch.channel import CDL, AliasingWarning, Mix, PanelArray, Scenario, add_noise
+from padtorch.channel import CDL, AliasingWarning, Mix, PanelArray, Scenario
+from padtorch.channel.impairments import Impairments
 from padtorch.channel.mix import pick
+from padtorch.channel.profile import AngleSpreadWarning
 from padtorch.channel.seeds import stream_generator
 from padtorch.core.checks import check_int, check_range
 from padtorch.core.elementary import unit_power
@@ -50,6 +52,7 @@ class ChannelDataModule(LightningDataModule):
         target_variable: That file's variable.
         array: The base station's array, if the file has only a tx axis.
         validation_share: The share of a file's users kept for validation.
+        impairments: Faults of measurement in every history.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class ChannelDataModule(LightningDataModule):
         target_variable: str | None = None,
         array: PanelArray | None = None,
         validation_share: float = 0.2,
+        impairments: Impairments = Impairments(),  # noqa: B008
     ) -> None:
         super().__init__()
         self.histories = [history] if isinstance(history, int) else list(history)
@@ -87,7 +91,7 @@ class ChannelDataModule(LightningDataModule):
         check_range(validation_share, "validation_share", 0, 1)
         self.scenario, self.mix, self.seed = scenario, mix, seed
         self.snr_db, self.high_snr_share = snr, high_snr_share
-        self.users, self.drops = users, drops
+        self.users, self.drops, self.impairments = users, drops, impairments
         self.epoch_batches, self.validation_drops = epoch_batches, validation_drops
         self.horizon = 8 if horizon is None else horizon
         check_int(self.horizon, "horizon")
@@ -116,7 +120,11 @@ class ChannelDataModule(LightningDataModule):
 
     def describe(self) -> dict[str, Any]:
         """Return what a weights file records about this data."""
-        noise = {"sample_snr_db": self.snr_db, "high_snr_share": self.high_snr_share}
+        noise: dict[str, Any] = {
+            "sample_snr_db": self.snr_db,
+            "high_snr_share": self.high_snr_share,
+        }
+        noise |= {"impairments": asdict(self.impairments)}
         if self.file is not None:
             return {"file": self.file.path.name, "shape": self.file.shape, **noise}
         return {"scenario": asdict(self.scenario), "mix": asdict(self.mix), **noise}
@@ -132,7 +140,9 @@ class ChannelDataModule(LightningDataModule):
         if self.file is None:
             scenario = self.mix.draw(self.scenario, choices)
             array = scenario.bs_array
-            with warnings.catch_warnings(action="ignore", category=AliasingWarning):
+            with warnings.catch_warnings():
+                for kind in (AliasingWarning, AngleSpreadWarning):
+                    warnings.simplefilter("ignore", kind)
                 channel = CDL(scenario).sample(self.users, samples, generator=draws)
         else:
             pool, places = self.split[stream], range(self.file.window_count(samples, 1))
@@ -141,13 +151,15 @@ class ChannelDataModule(LightningDataModule):
             windows = self.file.read_windows(users, starts, length, self.horizon)
             channel = unit_power(windows.to(device)).to(torch.complex64)
 
-        history = channel[:, :length]
+        snr_db, faults = None, self.mix.draw_faults(self.impairments, choices)
         if self.snr_db is not None:
             low, high = self.snr_db
             level, chance = torch.rand(2, len(channel), generator=draws, device=device)
             usual, high_snr = low + level * (high - low), high + level * (_HIGHEST_SNR_DB - high)
             snr_db = torch.where(chance < self.high_snr_share, high_snr, usual)
-            history = add_noise(history, snr_db, generator=draws)
+        elif faults != self.impairments:  # The mix must not ask for unequal noise without any.
+            faults = replace(faults, antenna_noise_spread_db=0.0, tone_noise_spread_db=0.0)
+        history = faults.measure(channel[:, :length], snr_db, generator=draws)
         return Drop(history, channel[:, length:], array)
 
     def train_dataloader(self) -> range:

@@ -4,14 +4,17 @@ A path between two bins leaks into many, each at a lower SNR.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, phasor
 from padtorch.functional.kernels.spectra import lag_sums
-from padtorch.functional.kernels.transform import Grid
+from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
 
+MAX_GRIDS = 4
 _LONGEST_GRAM = 64
 
 
@@ -54,3 +57,28 @@ def grid_ramp(history: Tensor, grid: Grid, shift: Tensor, between: float = 0.0) 
     places = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
     ramp = phasor((shift[:, None, None] * places).sum(-1), history.dtype)
     return ramp.repeat(1, grid[0], 1)[:, None, None]
+
+
+class ShiftedGrid(NamedTuple):
+    """The angle-delay transform on a grid of each user's own."""
+
+    grid: Grid
+    ramp: Tensor
+
+    def to_bins(self, channel: Tensor) -> Tensor:
+        """Transform ``[user, time, rx, tx, freq]``."""
+        return to_angle_delay(channel * self.ramp, self.grid)
+
+    def from_bins(self, bins: Tensor) -> Tensor:
+        """Invert :meth:`to_bins`."""
+        return from_angle_delay(bins, self.grid) * self.ramp.conj()
+
+
+def over_grids(
+    predict: Callable[[ShiftedGrid], Tensor], history: Tensor, grid: Grid, count: int
+) -> Tensor:
+    """Average ``predict`` over the grid that fits best, and others with beams in between."""
+    best = best_grid_shift(history, grid)
+    ramps = (grid_ramp(history, grid, best, at / count) for at in range(count))
+    futures = [predict(ShiftedGrid(grid, ramp)) for ramp in ramps]
+    return futures[0] if count == 1 else torch.stack(futures).mean(0)

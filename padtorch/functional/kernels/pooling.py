@@ -1,12 +1,12 @@
-"""Filtering angle-delay bins from pooled statistics: the frame of PooledPAD and the hybrid.
+"""Grouping angle-delay bins, and pooling their statistics.
 
 The receive antennas and polarisations of a bin see the same rays, so they share one filter.
 The strongest bins get a filter each. The others, mostly leakage and noise, share one, or one
-for each beam. How a filter follows from the statistics is left to a ``design`` function.
+for each beam.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,15 +14,12 @@ from torch import Tensor
 
 from padtorch.core.elementary import as_real, widen
 from padtorch.functional.kernels.bins import bin_power, clear_bins, put_bins, strongest, take_bins
-from padtorch.functional.kernels.delay_filter import keep_delay_subspace
 from padtorch.functional.kernels.gram import mean_diagonal, smooth, time_gram
-from padtorch.functional.kernels.grid_shift import best_grid_shift, grid_ramp
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.kernels.real_form import real_form, window_real_form
 from padtorch.functional.kernels.recurrence import apply_guarded
-from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
+from padtorch.functional.kernels.transform import Grid
 
-MAX_GRIDS = 4
 _MOST_FOLDS = 8
 _FEWEST_FOLDED_BINS = 12
 
@@ -66,10 +63,6 @@ class BinStatistics(NamedTuple):
         return pooled.view(values.shape)
 
 
-Design = Callable[[BinStatistics], Tensor]
-"""Returns taps ``[user, filter, order, steps]`` for the newest ``order`` samples."""
-
-
 def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> Tensor:
     """Look up the neighbours of the chosen bins among the chosen bins. All axes wrap around."""
     users, count = index.shape
@@ -102,12 +95,42 @@ def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tens
     return weak, torch.view_as_complex(sums.reshape(*weak.shape[:3], -1, 2)).mT
 
 
-def _filter_grid(
-    bins: Tensor, grid: Grid, own: int, groups: int, design: Design
-) -> tuple[Tensor, Tensor]:
-    """Predict ``[user, time, rx, tx, tap]`` on one DFT grid. Also return the noise variance."""
-    users, samples, rx, tx, taps = bins.shape
+class BinGroups(NamedTuple):
+    """A history's bins, parted into strong ones and groups of weak ones.
+
+    Attributes:
+        stats: What a filter is designed from.
+        index: ``[user, bin]``, the places of the strong bins.
+        power: ``[user, bin]``, theirs.
+        weak: ``[user, group, time, series, bin]``, with the strong bins zero.
+        shape: The sizes of ``rx, tx, tap``.
+    """
+
+    stats: BinStatistics
+    index: Tensor
+    power: Tensor
+    weak: Tensor
+    shape: torch.Size
+
+    def filter(self, taps: Tensor) -> Tensor:
+        """Apply ``[user, filter, order, steps]``, giving ``[user, steps, rx, tx, tap]``."""
+        own, (groups, _, series) = self.index.shape[1], self.weak.shape[1:4]
+        size = math.prod(self.shape) // (groups * series)
+        separate = apply_guarded(self.stats.strong.mT, taps[:, :own], self.power)
+        weak_power = mean_diagonal(self.stats.weak_gram)
+        shared = apply_guarded(self.weak.flatten(3).mT, taps[:, own:], weak_power)
+        shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
+        return put_bins(shared, self.index, separate).reshape(len(taps), -1, *self.shape)
+
+
+def group_bins(bins: Tensor, grid: Grid, own: int, by_beam: bool = False) -> BinGroups:
+    """Part ``[user, time, rx, tx, tap]`` into its ``own`` strongest bins and the others.
+
+    The others form one group, or with ``by_beam`` one for each beam.
+    """
+    shape, (users, samples, rx, _, taps) = bins.shape[2:], bins.shape
     series, total = rx * grid[0], grid[1] * grid[2] * taps
+    groups = grid[1] * grid[2] if by_beam else 1
     bins, size = bins.reshape(users, samples, series, total), total // groups
     power = bin_power(bins)
     index = strongest(power, own)
@@ -118,47 +141,18 @@ def _filter_grid(
     strong_gram = time_gram(strong.mT.flatten(1, 2))
     user_gram = torch.add(weak_gram.mean(1), strong_gram, alpha=own / total)
     noise = noise_power(user_gram, max(groups * sample.shape[2], own * series), bin_power=power)
+
     ones = torch.ones_like(index, dtype=torch.float64)
     left = ones.new_full((users, groups), size).scatter_add(1, index // size, -ones)
     weak_gram = weak_gram * (size / left.clamp(min=1))[..., None, None]
     members = torch.cat([ones, left], 1) * series
     neighbours = _neighbours(index, (grid[1], grid[2], taps), groups)
-
-    filters = design(BinStatistics(strong, weak_gram, members, user_gram, noise, neighbours))
-    separate = apply_guarded(strong.mT, filters[:, :own], power.gather(1, index))
-    shared = apply_guarded(weak.flatten(3).mT, filters[:, own:], mean_diagonal(weak_gram))
-    shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
-    return put_bins(shared, index, separate).reshape(users, -1, rx, tx, taps), noise
+    stats = BinStatistics(strong, weak_gram, members, user_gram, noise, neighbours)
+    return BinGroups(stats, index, power.gather(1, index), weak, shape)
 
 
-def filter_cost(history: Tensor, grid: Grid, own: int, window: int) -> float:
-    """Return the ``cost`` for :func:`map_users` of :func:`filter_bins` with such windows."""
-    samples, rx, tx, taps = history.shape[-4:]
+def working_memory(shape: Sequence[int], grid: Grid, own: int, window: int, groups: int) -> float:
+    """Return the ``cost`` for :func:`map_users` of filters with such windows and weak groups."""
+    samples, rx, tx, taps = shape[-4:]
     windows = own * window * max(window, (samples - window + 1) * rx * grid[0])
-    grams = grid[1] * grid[2] * samples**2
-    return max(1.0, (windows + 2 * grams) / max(1, samples * rx * tx * taps))
-
-
-def filter_bins(
-    history: Tensor, grid: Grid, own: int, design: Design, grids: int = 1, by_beam: bool = False
-) -> Tensor:
-    """Predict ``[user, time, rx, tx, freq]`` with the filters that ``design`` returns.
-
-    Args:
-        history: Near unit scale, as :func:`map_users` provides.
-        grid: ``PanelArray.grid``.
-        own: How many bins get a filter of their own.
-        design: See :data:`Design`.
-        grids: Average over this many DFT grids: the one that fits the user's paths best, and
-            others with their beams in between.
-        by_beam: Give the weak bins of each beam a filter, instead of one to all of them.
-    """
-    best, futures = best_grid_shift(history, grid), []
-    groups = grid[1] * grid[2] if by_beam else 1
-    for at in range(grids):
-        ramp = grid_ramp(history, grid, best, at / grids)
-        bins = to_angle_delay(history * ramp, grid)
-        future, noise = _filter_grid(bins, grid, own, groups, design)
-        future = from_angle_delay(keep_delay_subspace(future, bins, noise), grid)
-        futures.append(future * ramp.conj())
-    return futures[0] if grids == 1 else torch.stack(futures).mean(0)
+    return max(1.0, (windows + 2 * groups * samples**2) / (samples * rx * tx * taps))

@@ -12,6 +12,10 @@ from torch import Tensor
 from padtorch.core.elementary import as_real
 from padtorch.functional.kernels.gram import forward_backward
 from padtorch.functional.kernels.solvers import regularize, solve
+from padtorch.functional.kernels.spectra import lag_sums
+
+# Up to this size, one product with a matrix of size^3 zeros and ones is the fastest lag sum.
+_LONGEST_SELECTION = 32
 
 
 def _turn(x: Tensor, sign: int) -> Tensor:
@@ -41,18 +45,6 @@ def toeplitz_real_form(correlation: Tensor) -> Tensor:
     return even.flip(-1) + odd
 
 
-def real_form_lag_sums(form: Tensor) -> Tensor:
-    """Return the ``lag_sums`` of the matrix ``[..., n, n]`` whose real form this is."""
-    size = form.shape[-1]
-    lag = torch.arange(size, dtype=form.dtype, device=form.device)
-    along, across = (lag - lag[:, None])[..., None], (size - 1 - lag - lag[:, None])[..., None]
-    forward = torch.stack([along == lag, across == lag], -1).to(form.dtype)
-    backward = torch.stack([along == -lag, across == -lag], -1).to(form.dtype)
-    backward[..., 1] *= -1
-    sums = form.flatten(-2) @ (forward + backward).view(size * size, 2 * size).mul_(0.5)
-    return torch.view_as_complex(sums.unflatten(-1, (size, 2)))
-
-
 def solve_real_form(form: Tensor, rhs: Tensor, load: Tensor | float = 0.0) -> Tensor:
     """Solve ``(G + load I) x = rhs`` for complex ``[..., n, k]``, given the real form of ``G``."""
     planes = as_real(_turn(rhs, 1) * 0.5).flatten(-2).expand(*form.shape[:-1], -1)
@@ -66,3 +58,18 @@ def fit_real_form(form: Tensor, load: Tensor | float = 0.0) -> tuple[Tensor, Ten
     older, last = solve_real_form(form, newest, load)[..., 0].split([form.shape[-1] - 1, 1], -1)
     residual = last.reciprocal()  # Rounding turns the whole solution, so its phase must go too.
     return older * -residual, residual.abs()
+
+
+def real_form_lag_sums(form: Tensor) -> Tensor:
+    """Return the ``lag_sums`` of the matrix ``[..., n, n]`` whose real form this is."""
+    size = form.shape[-1]
+    if size > _LONGEST_SELECTION:
+        flipped = form.flip(-2)
+        return torch.complex(lag_sums(form), (lag_sums(flipped.mT) - lag_sums(flipped)).mul(-0.5))
+    lag = torch.arange(size, dtype=form.dtype, device=form.device)
+    along, across = (lag - lag[:, None])[..., None], (size - 1 - lag - lag[:, None])[..., None]
+    forward = torch.stack([along == lag, across == lag], -1).to(form.dtype)
+    backward = torch.stack([along == -lag, across == -lag], -1).to(form.dtype)
+    backward[..., 1] *= -1
+    sums = form.flatten(-2) @ (forward + backward).view(size * size, 2 * size).mul_(0.5)
+    return torch.view_as_complex(sums.unflatten(-1, (size, 2)))

@@ -19,15 +19,15 @@ def lag_sums(matrix: Tensor) -> Tensor:
     return skewed.unflatten(-1, (size, size + 1))[..., :size].sum(-2)
 
 
-def tones(frequencies: Tensor, lags: int) -> Tensor:
-    """Return ``exp(2 pi j f k)`` for ``k < lags``, ``[..., lags]``."""
+def tones(frequencies: Tensor, lags: int, first: float = 0) -> Tensor:
+    """Return ``exp(2 pi j f k)``, ``[..., lags]``, with ``k`` counting from ``first``."""
     index = torch.arange(lags, dtype=torch.float64, device=frequencies.device)
-    return phasor(frequencies[..., None] * index, torch.complex128)
+    return phasor(frequencies[..., None] * (index + first if first else index), torch.complex128)
 
 
-def line_correlation(power: Tensor, frequencies: Tensor, lags: int) -> Tensor:
+def line_correlation(power: Tensor, frequencies: Tensor, lags: int, first: float = 0) -> Tensor:
     """Return ``r[k] = E[y[t + k] conj(y[t])]``, ``[..., lags]``, of lines ``[..., line]``."""
-    planes = power @ torch.view_as_real(tones(frequencies, lags)).flatten(-2)
+    planes = power @ torch.view_as_real(tones(frequencies, lags, first)).flatten(-2)
     return torch.view_as_complex(planes.unflatten(-1, (lags, 2)))
 
 

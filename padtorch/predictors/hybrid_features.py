@@ -1,0 +1,123 @@
+"""What the hybrid's network sees of each bin. Nothing here depends on scale, phase or array."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, rescale, unit_phase
+from padtorch.functional.kernels.gram import add_diagonal, mean_diagonal
+from padtorch.functional.kernels.misfit import Misfit, measure_misfit
+from padtorch.functional.kernels.pooling import BinStatistics
+from padtorch.functional.kernels.real_form import real_form, real_form_lag_sums
+from padtorch.functional.kernels.solvers import inverse
+from padtorch.functional.kernels.spectra import lag_spectrum, tones
+from padtorch.functional.pooled_pad import DEFAULT_POOLING
+
+SPECTRA = 5
+SCALARS = 5
+DOUBTS = 11
+LOG_SCALE = 4.0  # Logarithms are divided by this on the way into the network.
+_MIN_NOISE = 1e-12  # Relative to a bin's power.
+_MIN_MISFIT = 1e-6  # Likewise: a smaller misfit looks the same to the network.
+
+
+class Features(NamedTuple):
+    """The network's inputs, and what the solve needs to make use of its answer.
+
+    Attributes:
+        inputs: ``[user, filter, SPECTRA * lines + SCALARS]``, then ``DOUBTS`` more from version 2.
+        doppler: ``[user, filter]``, the mean Doppler, on which the spectra are centred.
+        noise: ``[user, filter]``, relative to the bin's power.
+        misfit: Likewise; zero in version 1.
+    """
+
+    inputs: Tensor
+    doppler: Tensor
+    noise: Tensor
+    misfit: Tensor
+
+
+def doppler_grid(lines: int, device: torch.device) -> Tensor:
+    """Return offsets from a bin's mean Doppler: they span the band, most densely near zero."""
+    even = (torch.arange(lines, dtype=torch.float64, device=device) - lines // 2) / lines
+    return even * (0.35 + 2.6 * even.square())
+
+
+def _doubts(stats: BinStatistics, misfit: Misfit, power: Tensor) -> list[Tensor]:
+    """Return the signs of a fault: misfits of the bin and the user, and the trend of the power."""
+    weight = stats.series / stats.series.sum(-1, keepdim=True)
+
+    def of_user(x: Tensor) -> Tensor:
+        return (x * weight).sum(-1, keepdim=True).expand_as(x)
+
+    shares = [x / power for x in misfit[:2]] + [of_user(x) / of_user(power) for x in misfit[:2]]
+    weak = stats.weak_gram.diagonal(dim1=-2, dim2=-1).real
+    course = torch.cat([abs2(stats.strong).mean(-1), weak], 1) + stats.noise[:, None, None]
+    course = course + _MIN_MISFIT * course.mean(-1, keepdim=True)
+    change = course.log().diff(dim=-1)
+    bend = change.diff(dim=-1, prepend=change[..., :1])
+    roughness = bend.square().mean(-1)
+    return [
+        *((share / _MIN_MISFIT).log1p() / 2 for share in shares),
+        misfit.gain.log(),
+        2 * (course[..., -1] / course.mean(-1)).log(),
+        2 * (course[..., 0] / course.mean(-1)).log(),
+        4 * (2 * change[..., -1]).tanh(),
+        4 * (4 * bend[..., -1]).tanh(),
+        (roughness / _MIN_MISFIT).log1p() / 2 - 4,
+        (of_user(roughness * power) / of_user(power) / _MIN_MISFIT).log1p() / 2 - 4,
+    ]
+
+
+def bin_features(
+    stats: BinStatistics, offsets: Tensor, doubting: bool, precision: torch.dtype
+) -> Features:
+    """Describe each bin by its spectra at these Doppler ``offsets``, and by a few scalars."""
+    samples, floor = stats.strong.shape[-2], stats.noise[:, None]
+    weights = stats.noise.new_full((3,), DEFAULT_POOLING)
+    own, user = stats.covariance(samples), real_form(stats.user_gram)[:, None]
+    own_sums = real_form_lag_sums(own)
+    pooled_sums = torch.view_as_complex(stats.pool(torch.view_as_real(own_sums), weights))
+    power = mean_diagonal(own) + floor
+    pooled_power = pooled_sums.real[..., 0] / samples + floor
+    user_power, noise = mean_diagonal(user) + floor, floor / power + _MIN_NOISE
+    own_sums = rescale(own_sums, 1 / power[..., None])
+    pooled_sums = rescale(pooled_sums, 1 / pooled_power[..., None])
+    doppler = unit_phase(own_sums[..., 1] + 0.1 * pooled_sums[..., 1]).angle() / math.tau
+    uncentre = tones(-doppler, samples)
+    misfit = measure_misfit(stats, weights) if doubting else None
+    relative = torch.zeros_like(power) if misfit is None else misfit.level / pooled_power
+
+    def log_spectrum(sums: Tensor) -> Tensor:
+        size = sums.shape[-1]
+        spectrum = lag_spectrum(sums * uncentre[..., :size], offsets).to(precision)
+        return (spectrum / size).clamp(min=1e-14).log()
+
+    def capon(form: Tensor, load: Tensor, level: Tensor) -> Tensor:
+        sums = real_form_lag_sums(inverse(add_diagonal(form, load + _MIN_NOISE * level)))
+        return -log_spectrum(rescale(sums, level[..., None]))
+
+    def periodogram(sums: Tensor) -> Tensor:
+        floored = sums[..., :1] + samples * noise[..., None]
+        return log_spectrum(torch.cat([floored, sums[..., 1:]], -1))
+
+    pooled = stats.pool(stats.covariance(max(2, 3 * samples // 4 + 1)), weights)
+    spectra = [
+        capon(pooled, 0.3 * floor + relative * pooled_power, pooled_power),
+        capon(own, (noise + relative) * power, power),
+        capon(user, floor, user_power),
+        periodogram(own_sums),
+        periodogram(pooled_sums),
+    ]
+    scalars = [
+        noise.log(),
+        (pooled_power / power).log(),
+        (power / user_power).log(),
+        (stats.series + 1).log(),
+        torch.full_like(power, 4 * math.log(samples / 16)),
+        *([] if misfit is None else _doubts(stats, misfit, pooled_power)),
+    ]
+    inputs = torch.cat([*spectra, torch.stack(scalars, -1).to(precision)], -1) / LOG_SCALE
+    return Features(inputs, doppler, noise, relative)
