@@ -13,7 +13,7 @@ from padtorch.channel import (
 )
 from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
-from padtorch.metrics import ezf_rate, nmse, sgcs
+from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
 from padtorch.predictors import (
     GRU,
     LSTM,
@@ -65,6 +65,7 @@ __all__ = [
     "Transformer",
     "VectorProny",
     "add_noise",
+    "aligned_nmse",
     "build_predictor",
     "ezf_rate",
     "functional",

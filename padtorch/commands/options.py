@@ -110,6 +110,9 @@ def parse(
             additions = {key: content.pop(key) for key in list(content) if str(key).endswith("+")}
             for part in (content, additions):  # `methods+` adds to the same file's `methods` too.
                 options = parser.parse_object(part, options)
+    for key in (flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")):
+        if key in ("method", "model.predictor") and isinstance(options.get(key), dict):
+            options[key] = ""  # The flag replaces the file's entry, which the parser would merge.
     with explained(parser):
         options = parser.parse_args(list(_plain_lists(flags)), options)
     if hasattr(common, "print_config"):

@@ -1,6 +1,7 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -62,3 +63,8 @@ def unit_power(x: Tensor) -> Tensor:
 def widen(x: Tensor) -> Tensor:
     """Return ``x`` as complex128."""
     return x.to(torch.complex128)
+
+
+def columns(x: Tensor, steps: Sequence[int]) -> Tensor:
+    """Pick the wanted steps from a last axis that holds all steps from 1 on."""
+    return torch.stack([x[..., step - 1] for step in steps], -1)

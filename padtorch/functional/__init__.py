@@ -14,7 +14,7 @@ from padtorch.functional.kernels.wiener_hopf import wiener_taps
 from padtorch.functional.linear_prediction import Solver, prony
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
-from padtorch.functional.repair.alignment import align
+from padtorch.functional.repair.alignment import align, live_tones
 from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
 from padtorch.functional.repair.gaps import fill_gaps
 from padtorch.functional.vector_prony import scalar_prony, vector_prony
@@ -34,6 +34,7 @@ __all__ = [
     "from_angle_delay",
     "jakes_correlation",
     "kalman_ar",
+    "live_tones",
     "lmmse_denoise",
     "lmmse_filter",
     "noise_power",

@@ -8,6 +8,7 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_int, horizon_steps
 from padtorch.core.elementary import abs2, nonzero
 from padtorch.core.users import apply_taps, as_series, map_users
+from padtorch.functional.kernels.caution import scatter_fade, wiener_error
 from padtorch.functional.kernels.gram import add_diagonal, hermitian_part, mean_diagonal, time_gram
 from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
 from padtorch.functional.kernels.solvers import inverse, regularize
@@ -68,11 +69,14 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
         length = order or min(16, samples - 1)
         gram = time_gram(series)
         gram = gram / nonzero(mean_diagonal(gram))[:, None, None]
-        model = toeplitz(estimate_correlation(gram, length + 1))
+        correlation = estimate_correlation(gram, samples + max(steps))
+        model = toeplitz(correlation[:, : length + 1])
         # 1 / |G^-1| is below the smallest eigenvalue, so taking it off leaves a valid correlation.
         noise = 0.9 * abs2(inverse(regularize(model, _MIN_NOISE))).sum((-2, -1)).rsqrt()
         signal = add_diagonal(model, _MIN_NOISE - noise)
-        return apply_taps(chunk, kalman_taps(signal, noise, samples, steps))
+        taps = kalman_taps(signal, noise, samples, steps)
+        gain = scatter_fade(gram, wiener_error(correlation, taps, steps))
+        return apply_taps(chunk, taps * gain[:, None])
 
     name = f"KalmanAR of order {order or 1}"
     return map_users(predict, history, method=name, needed=(order or 1) + 1)

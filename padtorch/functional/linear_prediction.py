@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from padtorch.core.checks import (
@@ -16,9 +17,15 @@ from padtorch.core.checks import (
     check_share,
     horizon_steps,
 )
-from padtorch.core.elementary import abs2, widen
+from padtorch.core.elementary import abs2, columns, nonzero, rescale, widen
+from padtorch.functional.kernels.caution import backtest_fade, recurrence_error, scatter_fade
 from padtorch.functional.kernels.gram import smooth, time_gram
-from padtorch.functional.kernels.recurrence import apply_guarded, fit_recurrence, prediction_taps
+from padtorch.functional.kernels.recurrence import (
+    apply_guarded,
+    fit_recurrence,
+    prediction_taps,
+    unroll,
+)
 from padtorch.functional.kernels.solvers import pseudo_inverse_solve
 
 SolverName = Literal["ridge", "pinv", "tufts-kumaresan"]
@@ -62,12 +69,14 @@ def extrapolate(
     solver: Solver,
     noise: Tensor | float,
     gram: Tensor | None = None,
+    fade: bool = True,
 ) -> Tensor:
     """Fit one recurrence to each ``[..., series, time]`` and return ``[..., series, steps]``.
 
     Every window of ``order + 1`` samples gives one equation for each series. The ridge is
     ``3 * noise * unknowns / equations``, with the noise variance ``[...]``, so it vanishes as
-    equations abound. ``gram`` is the series' time Gram matrix, if the caller has it.
+    equations abound. ``gram`` is the series' time Gram matrix, if the caller has it. With
+    ``fade``, the first axis counts users, and what cannot be predicted fades out.
     """
     count, samples = series.shape[-2:]
 
@@ -89,7 +98,19 @@ def extrapolate(
         gram = time_gram(series) if gram is None else gram
         window_gram, power = smooth(gram, order + 1), gram.diagonal(dim1=-2, dim2=-1).real
     fitted = fit_recurrence(window_gram, noise * (3 * order / (count * (samples - order))))
-    return apply_guarded(series, prediction_taps(fitted, steps), power.amax(-1))
+    filters = torch.stack(unroll(fitted, max(steps)), -1)
+    if fade and count == 1:
+        gain = backtest_fade(series[..., 0, :], filters, torch.as_tensor(noise))
+    elif fade:
+        assert gram is not None
+        left = (window_gram[..., -1, -1] - (window_gram[..., -1, :-1] * fitted).sum(-1)).real
+        gain = scatter_fade(gram, recurrence_error(filters, left / nonzero(power.mean(-1))))
+    future = apply_guarded(series, columns(filters, steps), power.amax(-1))
+    return (
+        rescale(future, columns(gain, steps)[..., None, :].to(future.real.dtype))
+        if fade
+        else future
+    )
 
 
 def prony(
@@ -119,5 +140,5 @@ def prony(
     check_range(noise, "noise", 0)
     check_samples(signal.shape[-1], 2 * order, f"Prony of order {order}")
     steps = horizon_steps(horizon)
-    future = extrapolate(signal[..., None, :], steps, order, as_solver(solver), noise)
+    future = extrapolate(signal[..., None, :], steps, order, as_solver(solver), noise, fade=False)
     return future[..., 0, :].to(signal.dtype)

@@ -21,6 +21,7 @@ from padtorch.functional.kernels.pooling import (
 )
 from padtorch.functional.kernels.real_form import fit_real_form
 from padtorch.functional.kernels.recurrence import unroll
+from padtorch.functional.kernels.standing import prefer_mean
 from padtorch.functional.kernels.transform import Grid, check_grid
 
 DEFAULT_BUDGET = 0.08
@@ -59,10 +60,9 @@ def _cautious_taps(coefficients: Tensor, steps: Sequence[int], doubt: Tensor) ->
     return torch.stack([taps[..., step - 1, :] * gain[..., step - 1, None] for step in steps], -1)
 
 
-def _loading(stats: BinStatistics, ridge: float | Tensor, weights: Tensor) -> Tensor:
+def _loading(stats: BinStatistics, ridge: float | Tensor, misfit: Tensor) -> Tensor:
     """Return each filter's diagonal load: a share of the noise, and the bin's own misfit."""
     lone = _LONE_SERIES_RIDGE if stats.strong.shape[-1] == 1 else 1
-    misfit = measure_misfit(stats, weights).level
     return ridge * torch.add(misfit / DEFAULT_RIDGE, stats.noise[:, None], alpha=lone)
 
 
@@ -83,10 +83,12 @@ def _predict(
     stats = groups.stats
     # 3. Pool the statistics of antennas and neighbouring bins, and load them.
     pooled = stats.pool(stats.covariance(order + 1), weights)
-    load = _loading(stats, ridge, weights)
-    # 4. Fit a recurrence, and run it ahead with caution.
+    misfit = measure_misfit(stats, weights)
+    load = _loading(stats, ridge, misfit.level)
+    # 4. Fit a recurrence, and run it ahead with caution. A bin that stands gets its mean.
     fitted, residual = fit_real_form(pooled, load)
-    future = groups.filter(_cautious_taps(fitted, steps, _doubt(stats, pooled, residual)))
+    taps = _cautious_taps(fitted, steps, _doubt(stats, pooled, residual))
+    future = groups.filter(prefer_mean(taps, stats, misfit.residual, weights))
     # 5. Remove the delay directions that held only noise.
     return shifted.from_bins(keep_delay_subspace(future, bins, stats.noise))
 

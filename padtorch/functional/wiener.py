@@ -9,6 +9,7 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.core.elementary import nonzero
 from padtorch.core.users import apply_taps, as_series, map_users
+from padtorch.functional.kernels.caution import scatter_fade, wiener_error
 from padtorch.functional.kernels.gram import mean_diagonal, time_gram
 from padtorch.functional.kernels.noise import known_noise_power, noise_power
 from padtorch.functional.kernels.spectra import estimate_correlation, lag_sums, line_correlation
@@ -75,7 +76,10 @@ def fir_wiener(
         series = as_series(chunk)
         gram = time_gram(series)
         if model == "estimated":
-            return apply_taps(chunk, wiener_taps(estimate_correlation(gram, lags), length, steps))
+            correlation = estimate_correlation(gram, lags)
+            taps = wiener_taps(correlation, length, steps)
+            gain = scatter_fade(gram, wiener_error(correlation, taps, steps))
+            return apply_taps(chunk, taps * gain[:, None])
 
         power = nonzero(mean_diagonal(gram))
         if snr_db is None:

@@ -1,11 +1,25 @@
 """How close a prediction is to the channel."""
 
+import math
+
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import abs2, as_real, item_scale, rescale
+from padtorch.core.elementary import (
+    abs2,
+    as_real,
+    item_scale,
+    nonzero,
+    phasor,
+    rescale,
+    unit_power,
+    widen,
+)
+from padtorch.functional.kernels.timing import band_position, peak_timing
 from padtorch.metrics.eigenbeam import eigenbeam
+
+_TIMING_STEPS = 3
 
 
 def check_pair(predicted: Tensor, actual: Tensor, axes: str = "time, rx, tx, freq") -> None:
@@ -59,19 +73,57 @@ def nmse(
     return 10 * value.log10() if db else value
 
 
+def _turn_onto(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Give each sample of ``estimate`` the complex gain and the timing that fit ``truth`` best."""
+    estimate, scale = unit_power(estimate), item_scale(truth)
+    products = widen((estimate.conj() * rescale(truth, 1 / scale)).sum((2, 3)))
+    position = band_position(truth.shape[-1], truth.device)
+    timing, fixed = peak_timing(products[:, :, None])[..., None], products.detach()
+    for _ in range(_TIMING_STEPS):  # Newton's method on the squared correlation.
+        terms = fixed * phasor(-timing * position, fixed.dtype)
+        value, first, second = ((terms * position**n).sum(-1, keepdim=True) for n in range(3))
+        curve = math.tau * ((value.conj() * second).real - abs2(first))
+        timing = timing + ((value.conj() * first).imag / nonzero(curve)).clamp(-0.1, 0.1)
+    ramp = phasor(timing * position, products.dtype)
+    gain = (products * ramp.conj()).sum(-1) / nonzero(abs2(estimate).sum((2, 3, 4)))
+    return rescale(estimate * (gain[..., None] * ramp).to(truth.dtype)[:, :, None, None], scale)
+
+
+def aligned_nmse(
+    predicted: Tensor,
+    actual: Tensor,
+    *,
+    per_step: bool = False,
+    per_user: bool = False,
+    db: bool = True,
+) -> Tensor:
+    """Return :func:`nmse` once each predicted sample has the best common phase, timing and gain.
+
+    A radio draws these anew for each measurement, so nobody can predict them. It is at most 0 dB.
+    """
+    check_pair(predicted, actual)
+    turned = map_chunks(_turn_onto, predicted, actual, item_dims=4)
+    return nmse(turned, actual, per_step=per_step, per_user=per_user, db=db)
+
+
+def mean_over_live(values: Tensor, live: Tensor, dim: int) -> Tensor:
+    """Average over the frequency axis ``dim``, leaving out the tones that are empty."""
+    return (values * live).sum(dim) / live.sum(dim).clamp(min=1)
+
+
 def sgcs(
     predicted: Tensor, actual: Tensor, *, per_step: bool = False, per_user: bool = False
 ) -> Tensor:
     """Return the squared generalised cosine similarity of the strongest eigenvectors, 0 to 1.
 
     It is taken for each frequency sample and averaged, and ignores each sample's scale and phase.
-    The arguments are those of :func:`nmse`.
+    Tones on which ``actual`` is zero are skipped. The arguments are those of :func:`nmse`.
     """
     check_pair(predicted, actual)
 
     def similarity(estimate: Tensor, truth: Tensor) -> Tensor:
         first, second = (eigenbeam(x.movedim(-1, -3).contiguous()) for x in (estimate, truth))
-        return abs2((first * second.conj()).sum(-1)).mean(-1)
+        return mean_over_live(abs2((first * second.conj()).sum(-1)), (second != 0).any(-1), -1)
 
     value = map_chunks(similarity, predicted, actual, item_dims=4)
     if not per_user:

@@ -10,7 +10,7 @@ from padtorch.core.checks import check_channel, check_range
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, as_real, nonzero, widen
 from padtorch.functional.kernels.solvers import inverse, regularize, solve
-from padtorch.metrics.accuracy import check_pair
+from padtorch.metrics.accuracy import check_pair, mean_over_live
 from padtorch.metrics.eigenbeam import eigenbeam
 
 _AXES = "user, rx, tx, freq"
@@ -56,6 +56,8 @@ def _sinr(wanted: Tensor, covariance: Tensor) -> Tensor:
 def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float]) -> Tensor:
     """Return each user's mean ``log2(1 + SINR)`` after an MMSE-IRC receiver, ``[..., user]``.
 
+    The mean leaves out the tones on which the user's channel is zero.
+
     Args:
         channel: ``[..., user, rx, tx, freq]``.
         precoder: Unit-norm columns ``[..., freq, tx, user]``; the users share a power of 1.
@@ -73,7 +75,8 @@ def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float])
     sinr = torch.stack(
         [_sinr(wanted, regularize(interference, users * 10 ** (-level / 10))) for level in levels]
     )
-    rate = (sinr.log1p().mean(-2) / math.log(2)).to(channel.real.dtype)
+    live = (channel != 0).flatten(-3, -2).any(-2).mT
+    rate = (mean_over_live(sinr.log1p(), live, -2) / math.log(2)).to(channel.real.dtype)
     return rate if isinstance(snr_db, Sequence) else rate[0]
 
 

@@ -1,8 +1,9 @@
 """Opt-in wrappers that mend a measured history before a predictor sees it."""
 
+import torch
 from torch import Tensor, nn
 
-from padtorch.functional.repair.alignment import align
+from padtorch.functional.repair.alignment import Tones, align_live
 from padtorch.functional.repair.gaps import fill_gaps
 
 
@@ -22,19 +23,35 @@ class FillGaps(nn.Module):
 
 
 class Aligned(nn.Module):
-    """Removes each sample's common phase and timing offset, then predicts.
+    """Removes each sample's phase, timing offset and gain, then predicts.
 
-    See :func:`padtorch.functional.align`. The prediction is right only up to a phase on each
-    subcarrier, so score it by SGCS or rate, not NMSE. To mend lost samples as well, use
-    ``Aligned(FillGaps(predictor))``: lost samples are passed on as zeros.
+    :func:`padtorch.functional.align` explains the options. The prediction is right only up to a
+    phase on each subcarrier and a gain, so score it by SGCS, rate or :func:`aligned_nmse`. Tones
+    that are not live are hidden from the predictor, and hold their newest value. To mend lost
+    samples as well, use ``Aligned(FillGaps(predictor))``: lost samples are passed on as zeros.
     """
 
-    def __init__(self, predictor: nn.Module) -> None:
+    def __init__(
+        self,
+        predictor: nn.Module,
+        *,
+        tones: Tones | None = None,
+        gain: bool = True,
+        per_antenna: bool = False,
+    ) -> None:
         super().__init__()
-        self.predictor = predictor
+        self.predictor, self.tones, self.gain, self.per_antenna = (
+            predictor,
+            tones,
+            gain,
+            per_antenna,
+        )
 
     def forward(self, history: Tensor, missing: Tensor | None = None) -> Tensor:
-        return self.predictor(align(history, missing))
+        aligned, live = align_live(history, missing, self.tones, self.gain, self.per_antenna)
+        held = history[..., -1:, :, :, :]
+        held = torch.where(held.isfinite(), held, 0)
+        return torch.where(live[..., None, None, None, :], self.predictor(aligned), held)
 
 
 def with_repairs(predictor: nn.Module, *, align: bool, fill_gaps: bool) -> nn.Module:

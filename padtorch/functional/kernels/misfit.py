@@ -33,11 +33,13 @@ class Misfit(NamedTuple):
         level: The power to treat as further noise.
         excess: The residual that noise does not explain, whether or not it points to a fault.
         gain: The short filter's noise gain.
+        residual: All that it leaves over.
     """
 
     level: Tensor
     excess: Tensor
     gain: Tensor
+    residual: Tensor
 
 
 def measure_misfit(stats: BinStatistics, weights: Tensor) -> Misfit:
@@ -52,4 +54,4 @@ def measure_misfit(stats: BinStatistics, weights: Tensor) -> Misfit:
     sound = max(_SOUND_RESIDUAL_FLOOR, _SOUND_RESIDUAL_PER_ORDER**order) * mean_diagonal(form)
     large = (excess / nonzero(excess + sound)).square()
     rough = 1 / (1 + (gain / min(_ROUGH_GAIN, _ROUGH_GAIN_PER_ORDER * order)) ** 6)
-    return Misfit(excess * (large + rough - large * rough), excess, gain)
+    return Misfit(excess * (large + rough - large * rough), excess, gain, residual[..., 0])

@@ -1,64 +1,179 @@
-"""Removing the random common phase and timing offset of each measured sample."""
+"""Removing the random phase, timing offset and gain of each measured sample."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, phasor, unit_phase
+from padtorch.core.checks import check_channel
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, widen
 from padtorch.core.users import map_users
 from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, smooth, time_gram
 from padtorch.functional.kernels.solvers import inverse, regularize, solve
+from padtorch.functional.kernels.timing import band_position
 from padtorch.functional.repair.gaps import blank_missing, interpolation_taps
+from padtorch.functional.repair.matching import find_live, match_samples
 
-_OVERSAMPLING = 8
+Tones = Tensor | Sequence[int]
+"""The live subcarriers: a boolean mask ``[freq]``, or their indices."""
+
 _REFINEMENTS = 6
 _MAX_WINDOW = 9
 # Whitening no deeper than this keeps the refinement from chasing the finest detail of clean data.
 _LOADING = 1e-3
+_SMOOTH_GAIN = 0.008  # In nepers: less jitter than this, 0.07 dB, is left alone.
+_DAMPING = 1e-6
+_LARGEST_GAIN_STEP = 0.5  # In nepers; the quadratic model of the cost holds no further.
 
 
-def _chain(grams: Tensor, seen: Tensor, frequency: Tensor) -> Tensor:
-    """Match each sample to the last one seen, by the peak of their correlation over delay.
+def _whitening(gram: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the metric of the cost ``y^H metric y``: the energy of all windows after whitening.
 
-    Takes each subcarrier's time Gram matrix, ``[user, freq, time, time]``, and returns the phase
-    and the timing of each sample in cycles, ``[user, time, 2]``.
+    Also return what each sample of a stationary history adds to that cost, ``[user, time]``.
     """
-    count, samples = grams.shape[1:3]
-    earlier = torch.ones_like(grams.real[0, 0]).triu(1) * seen[:, :, None]
-    previous = (earlier * torch.arange(1, samples + 1, device=seen.device)[:, None]).argmax(1)
-    pairs = grams.gather(2, previous[:, None, None].expand(-1, count, 1, -1))[:, :, 0].mT
-    size = _OVERSAMPLING * count
-    peak = abs2(torch.fft.fft(pairs.detach(), size)).argmax(-1)
-    timing = ((peak + size // 2) % size - size // 2).double() / _OVERSAMPLING
-    match = (pairs * phasor(-timing[..., None] * frequency, pairs.dtype)).sum(-1)
-    change = torch.stack([unit_phase(match).angle() / math.tau, timing], -1)
-    return (change * (earlier.amax(1) * seen)[..., None]).cumsum(1)
-
-
-def _refine(grams: Tensor, seen: Tensor, basis: Tensor, offsets: Tensor) -> Tensor:
-    """Take a Gauss-Newton step towards the offsets that make the history most predictable."""
-    samples = grams.shape[-1]
-    turn = phasor(-(offsets @ basis.T).mT, grams.dtype)
-    aligned = grams * (turn.conj()[..., None] * turn[..., None, :])
-    gram = aligned.mean(1)
+    samples = gram.shape[-1]
     window = min(samples // 2 + 1, _MAX_WINDOW)
-    # The cost is the energy of all windows after whitening: y^H metric y.
     fill = interpolation_taps(gram, seen)
     windows = forward_backward(smooth(fill.mH @ gram @ fill, window))
     whiten, spare = inverse(regularize(windows, _LOADING)), samples - window
     pad = torch.nn.functional.pad
-    metric = torch.stack([pad(whiten, (at, spare - at) * 2) for at in range(spare + 1)]).sum(0)
-    terms = aligned * (fill @ metric @ fill.mH).mT[:, None]
-
-    gradient = torch.einsum("uft,fa->uta", terms.imag.sum(-1), basis).flatten(1)
-    hessian = torch.einsum("ufts,fa,fb->utasb", terms.real, basis, basis).flatten(3).flatten(1, 2)
-    damped = regularize(hessian, 1e-6 * mean_diagonal(hessian))
-    return offsets + solve(damped, gradient[..., None]).view_as(offsets) / math.tau
+    metric = reduce(torch.add, (pad(whiten, (at, spare - at) * 2) for at in range(spare + 1)))
+    share = (whiten * windows.mT).real.sum(-1)
+    expected = reduce(torch.add, (pad(share, (at, spare - at)) for at in range(spare + 1)))
+    return (fill @ metric @ fill.mH).mT, expected
 
 
-def align(history: Tensor, missing: Tensor | None = None) -> Tensor:
-    """Give all samples of ``[..., time, rx, tx, freq]`` the phase and timing of the newest one.
+def _newton(hessian: Tensor, gradient: Tensor) -> Tensor:
+    damped = regularize(hessian, _DAMPING * mean_diagonal(hessian))
+    return solve(damped, gradient[..., None])[..., 0]
+
+
+def _unit_grams(series: Tensor) -> Tensor:
+    grams = time_gram(series)
+    return grams / nonzero(mean_diagonal(grams).mean(1))[:, None, None, None]
+
+
+def _turned(grams: Tensor, turn: Tensor) -> Tensor:
+    return grams * (turn.conj()[..., None] * turn[..., None, :])
+
+
+def _refine_antennas(x: Tensor, seen: Tensor) -> Tensor:
+    """Turn each antenna of ``[user, time, antenna, freq]`` to fit the Doppler that all share."""
+    grams = _unit_grams(x.permute(0, 2, 3, 1))
+    turn = torch.ones_like(grams[..., 0])
+    for _ in range(_REFINEMENTS):
+        aligned = _turned(grams, turn)
+        terms = aligned * _whitening(aligned.mean(1), seen)[0][:, None]
+        turn = turn * phasor(_newton(terms.real, terms.imag.sum(-1)) / -math.tau, turn.dtype)
+    return x * turn.mT[..., None].to(x.dtype)
+
+
+def _needless_gain(log_gain: Tensor, seen: Tensor) -> Tensor:
+    """Return the part of a correction ``[user, time]`` to take back: a smooth one is fading."""
+    if seen.shape[1] < 4:
+        return torch.zeros_like(log_gain)
+    whole = seen.unfold(1, 4, 1).prod(-1)
+    jitter = (log_gain.diff(n=3).square() * whole).sum(1) / nonzero(20 * whole.sum(1))
+    return log_gain / (1 + (jitter[:, None] / _SMOOTH_GAIN**2).square())
+
+
+def _refine(x: Tensor, seen: Tensor, gain: bool) -> Tensor:
+    """Take Gauss-Newton steps towards the offsets that make the history most predictable."""
+    grams = _unit_grams(x.permute(0, 3, 2, 1))
+    position = band_position(x.shape[-1], x.device)
+    basis = torch.stack([torch.ones_like(position), position], -1)
+    turn = torch.ones_like(grams[..., 0])
+    if gain:
+        turn = turn * nonzero(grams.diagonal(dim1=-2, dim2=-1).real.mean(1, keepdim=True)).rsqrt()
+    for _ in range(_REFINEMENTS):
+        aligned = _turned(grams, turn)
+        metric, expected = _whitening(aligned.mean(1), seen)
+        terms = aligned * metric[:, None]
+        gradient = torch.einsum("uft,fa->uta", terms.imag.sum(-1), basis).flatten(1)
+        hessian = torch.einsum("ufts,fa,fb->utasb", terms.real, basis, basis)
+        offsets = _newton(hessian.flatten(3).flatten(1, 2), gradient).unflatten(1, (-1, 2))
+        turn = turn * phasor(basis @ offsets.mT / -math.tau, turn.dtype)
+        if gain:
+            cost, expected = terms.real.mean(1), expected * seen
+            expected = expected * (cost.sum((1, 2)) / nonzero(expected.sum(1)))[:, None]
+            change = _newton(cost + expected.diag_embed(), expected - cost.sum(-1))
+            turn = turn * change.clamp(-_LARGEST_GAIN_STEP, _LARGEST_GAIN_STEP).exp()[:, None]
+    if gain:
+        turn = turn * _needless_gain(abs2(turn[:, 0]).log() / 2, seen).neg().exp()[:, None]
+    return x * turn.mT[:, :, None].to(x.dtype)
+
+
+def tone_mask(tones: Tones, count: int, device: torch.device) -> Tensor:
+    """Turn named tones into a boolean ``[freq]``."""
+    given = torch.as_tensor(tones, device=None if isinstance(tones, Tensor) else "cpu")
+    if given.dtype == torch.bool and given.shape == (count,):
+        return given.to(device)
+    whole = given.ndim == 1 and given.dtype in (torch.int32, torch.int64) and len(given)
+    if not (whole and given.min() >= 0 and given.max() < count):
+        raise ValueError(
+            f"tones must be a boolean mask of {count} subcarriers, or indices from 0 to "
+            f"{count - 1}; found {given.tolist()!r:.80}"
+        )
+    return given.new_zeros(count, dtype=torch.bool).index_fill(0, given.long(), True).to(device)
+
+
+def live_tones(
+    history: Tensor, missing: Tensor | None = None, *, per_antenna: bool = False
+) -> Tensor:
+    """Mark the subcarriers ``[..., freq]`` of a history that are neither all zero nor junk.
+
+    Junk is far stronger than the other tones, or ignores the phase jumps that they share. The
+    arguments are those of :func:`align`.
+    """
+
+    def find(chunk: Tensor, lost: Tensor) -> Tensor:
+        x = rescale(chunk, 1 / item_scale(chunk)).flatten(2, 3)
+        return find_live(x, 1 - lost.double(), per_antenna)
+
+    return map_chunks(find, *blank_missing(history, missing), item_dims=4, cost=2)
+
+
+def align_live(
+    history: Tensor, missing: Tensor | None, tones: Tones | None, gain: bool, per_antenna: bool
+) -> tuple[Tensor, Tensor]:
+    """Return what :func:`align` does, and the tones ``[..., freq]`` that it took for live."""
+    check_channel(history, "history")
+    if tones is not None:
+        live = tone_mask(tones, history.shape[-1], history.device)
+        history, live = torch.where(live, history, 0), live.expand(*history.shape[:-4], -1)
+    history, missing = blank_missing(history, missing)
+    if tones is None:
+        live = live_tones(history, missing, per_antenna=per_antenna)
+
+    def correct(chunk: Tensor, lost: Tensor, weight: Tensor) -> Tensor:
+        seen, raw = 1 - lost.double(), chunk.flatten(2, 3)
+        x = match_samples(raw, seen, weight.double(), per_antenna)
+        x = _refine(_refine_antennas(x, seen) if per_antenna else x, seen, gain)
+        # Undo, on every sample, what was done to the newest one.
+        newest = (seen * torch.arange(1, seen.shape[1] + 1, device=seen.device)).argmax(1)
+        index = newest.view(-1, 1, 1, 1).expand(-1, 1, *x.shape[2:])
+        old, new = widen(raw.gather(1, index)), widen(x.gather(1, index))
+        match, power = old * new.conj(), abs2(new)
+        if not per_antenna:
+            match, power = match.sum(2, keepdim=True), power.sum(2, keepdim=True)
+        return (x * (match / nonzero(power)).to(x.dtype)).view_as(chunk)
+
+    history = torch.where(live[..., None, None, None, :], history, 0)
+    return map_users(correct, history, missing, live, method="align", needed=2, cost=2), live
+
+
+def align(
+    history: Tensor,
+    missing: Tensor | None = None,
+    *,
+    tones: Tones | None = None,
+    gain: bool = True,
+    per_antenna: bool = False,
+) -> Tensor:
+    """Give all samples of ``[..., time, rx, tx, freq]`` the phase, timing and gain of the newest.
 
     Neighbouring samples are matched first. That leaves the channel's own changes in the offsets,
     so they are then refined to make the history as predictable as possible. A user's mean Doppler
@@ -68,19 +183,9 @@ def align(history: Tensor, missing: Tensor | None = None) -> Tensor:
     Args:
         history: At least 2 samples.
         missing: As for :func:`fill_gaps`. Lost samples are skipped, and come back zero.
+        tones: The live subcarriers, as a mask or as indices; by default those that
+            :func:`live_tones` finds. The others come back zero.
+        gain: Also remove a gain common to all antennas.
+        per_antenna: Let the phase jump for each pair of antennas on its own.
     """
-
-    def correct(chunk: Tensor, lost: Tensor) -> Tensor:
-        count, seen = chunk.shape[-1], 1 - lost.double()
-        grams = time_gram(chunk.flatten(2, 3).permute(0, 3, 2, 1))
-        grams = grams / nonzero(mean_diagonal(grams).mean(1))[:, None, None, None]
-        frequency = (torch.arange(count, device=chunk.device).double() - count // 2) / count
-        basis = torch.stack([torch.ones_like(frequency), frequency], -1)
-        offsets = _chain(grams, seen, frequency)
-        for _ in range(_REFINEMENTS):
-            offsets = _refine(grams, seen, basis, offsets)
-        newest = (seen * torch.arange(1, seen.shape[1] + 1, device=seen.device)).argmax(1)
-        offsets = offsets - offsets.gather(1, newest[:, None, None].expand(-1, 1, 2))
-        return chunk * phasor(-offsets @ basis.T, chunk.dtype)[:, :, None, None]
-
-    return map_users(correct, *blank_missing(history, missing), method="align", needed=2, cost=2)
+    return align_live(history, missing, tones, gain, per_antenna)[0]

@@ -24,7 +24,7 @@ def blank_missing(history: Tensor, missing: Tensor | None) -> tuple[Tensor, Tens
             f"missing must have shape {list(history.shape[:-3])} ([..., time]) for this history, "
             f"found {list(missing.shape)}"
         )
-    missing = missing.expand(history.shape[:-3])
+    missing = missing.to(history.device).expand(history.shape[:-3])
     return torch.where(missing[..., None, None, None], 0, history), missing
 
 

@@ -1,0 +1,67 @@
+"""Matching each measured sample to the one before it, and finding tones that do not follow."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, nonzero, phasor, unit_phase, widen
+from padtorch.functional.kernels.timing import band_position, peak_timing
+
+_JUNK_POWER = 16.0  # A Rayleigh fade lifts a tone this far above the median once in 60,000.
+_JUNK_CHANGE = 6.0  # A junk tone changes this many times more than the typical one.
+
+
+def _previous(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the last sample seen before each of ``[user, time, ...]``, and whether it counts."""
+    samples = seen.shape[1]
+    earlier = seen.new_ones(samples, samples).triu(1) * seen[:, :, None]
+    index = (earlier * torch.arange(1, samples + 1, device=seen.device)[:, None]).argmax(1)
+    return x.gather(1, index[..., None, None].expand_as(x)), earlier.amax(1) * seen
+
+
+def match_samples(x: Tensor, seen: Tensor, weight: Tensor, per_antenna: bool) -> Tensor:
+    """Turn each sample of ``[user, time, antenna, freq]`` onto the last one seen.
+
+    Args:
+        x: Lost samples are zero.
+        seen: ``[user, time]``, 1 or 0.
+        weight: ``[user, freq]``, each tone's say.
+        per_antenna: Whether each antenna has a phase of its own. The timing is common.
+    """
+    before, counts = _previous(x, seen)
+    pairs = before.conj() * x
+    pairs = widen(pairs if per_antenna else pairs.sum(2, keepdim=True)) * weight[:, None, None]
+    position = band_position(x.shape[-1], x.device)
+    slope = peak_timing(pairs)[..., None, None] * position
+    match = (pairs * phasor(-slope, pairs.dtype)).sum(-1, keepdim=True)
+    change = (unit_phase(match).angle() / math.tau + slope) * counts[..., None, None]
+    return x * phasor(-change.cumsum(1), x.dtype)
+
+
+def _weighted_median(values: Tensor, weight: Tensor) -> Tensor:
+    ranked, order = values.sort(-1)
+    total = weight.gather(-1, order).cumsum(-1)
+    return ranked.gather(-1, (total < total[..., -1:] / 2).sum(-1, keepdim=True))
+
+
+def find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
+    """Mark the tones ``[user, freq]`` that are neither all zero nor junk.
+
+    Junk stands far above the tones that follow each other from sample to sample, or changes far
+    more than they do. A tone of weak noise does no harm, and counts as live.
+    """
+    x = x.detach()
+    power = abs2(x).mean((1, 2)).double()
+    ceiling = torch.where(power > 0, power, torch.nan).nanquantile(0.75, -1, keepdim=True)
+    matched = match_samples(x, seen, 1 / nonzero(power.maximum(ceiling.nan_to_num())), per_antenna)
+    before, counts = _previous(matched, seen)
+    counts = counts[..., None, None]
+    agreement = ((before.conj() * matched).real * counts).mean((1, 2))
+    paired = ((abs2(before) * abs2(matched)).sqrt() * counts).mean((1, 2))
+    coherence, change = agreement / nonzero(paired), paired - agreement
+    say = coherence.clamp(min=0).square() + 1e-6 * (power > 0)
+    loud = power > _JUNK_POWER * _weighted_median(power, say)
+    restless = change > _JUNK_CHANGE * _weighted_median(change, say)
+    apart = coherence < 0.6 * _weighted_median(coherence, say)
+    return (power > 0) & ~loud & ~(restless & apart)
