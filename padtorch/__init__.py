@@ -8,9 +8,11 @@ from padtorch.channel import (
     PanelArray,
     Rays,
     Scenario,
+    Sounding,
     add_noise,
     ray_bound,
 )
+from padtorch.core.soundings import Forecast
 from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
@@ -29,7 +31,10 @@ from padtorch.predictors import (
     LongTermCovariance,
     PooledPAD,
     Predictor,
+    Resampled,
     ScalarProny,
+    SpectralPAD,
+    Stream,
     Transformer,
     VectorProny,
     build_predictor,
@@ -49,6 +54,7 @@ __all__ = [
     "Dynamics",
     "FIRWiener",
     "FillGaps",
+    "Forecast",
     "HoldLast",
     "Hybrid",
     "Impairments",
@@ -59,9 +65,13 @@ __all__ = [
     "PooledPAD",
     "Predictor",
     "Rays",
+    "Resampled",
     "ScalarProny",
     "Scenario",
     "Solver",
+    "Sounding",
+    "SpectralPAD",
+    "Stream",
     "Transformer",
     "VectorProny",
     "add_noise",

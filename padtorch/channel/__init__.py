@@ -10,6 +10,7 @@ from padtorch.channel.profile import AngleSpreadWarning, angle_spread
 from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario, doppler_per_sample
 from padtorch.channel.seeds import stream_generator
+from padtorch.channel.sounding import Schedule, Sounding
 
 __all__ = [
     "CDL",
@@ -21,6 +22,8 @@ __all__ = [
     "PanelArray",
     "Rays",
     "Scenario",
+    "Schedule",
+    "Sounding",
     "add_noise",
     "angle_spread",
     "doppler_per_sample",

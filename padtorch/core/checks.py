@@ -8,10 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Horizon = int | Sequence[int]
-"""A count ``n`` for the steps ``1..n``, or the wanted steps themselves."""
+Horizon = int | Sequence[float]
+"""A count ``n`` for the steps ``1..n``, or the wanted steps themselves, which may be fractional."""
 
 MAX_HORIZON = 10_000
+
+
+class ShortHistoryError(ValueError):
+    """A history has fewer samples than a method needs."""
 
 
 def check_channel(value: Any, name: str, axes: str = "time, rx, tx, freq") -> None:
@@ -37,7 +41,9 @@ def check_channel(value: Any, name: str, axes: str = "time, rx, tx, freq") -> No
 def check_samples(found: int, needed: int, method: str) -> None:
     """Require a history of at least ``needed`` samples."""
     if found < needed:
-        raise ValueError(f"{method} needs at least {needed} samples of history, found {found}")
+        raise ShortHistoryError(
+            f"{method} needs at least {needed} samples of history, found {found}"
+        )
 
 
 def check_int(value: Any, name: str, low: int = 1, high: float = math.inf) -> None:
@@ -69,17 +75,37 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {listed}, found {value!r}")
 
 
-def horizon_steps(horizon: Horizon) -> tuple[int, ...]:
+def horizon_steps(horizon: Horizon) -> tuple[float, ...]:
     """List the steps that a horizon stands for.
 
-    >>> horizon_steps(3), horizon_steps([8])
-    ((1, 2, 3), (8,))
+    >>> horizon_steps(3), horizon_steps([8.0, 2.5])
+    ((1, 2, 3), (8, 2.5))
     """
+    if hasattr(horizon, "tolist"):  # An array or a tensor.
+        horizon = horizon.tolist()
+    if isinstance(horizon, float) and horizon > 0:
+        raise ValueError(
+            f"horizon must be a whole count or a list of steps, found {horizon}; "
+            f"for that step alone, write [{horizon}]"
+        )
     if not isinstance(horizon, Sequence) or isinstance(horizon, str):
         check_int(horizon, "horizon", high=MAX_HORIZON)
         return tuple(range(1, int(horizon) + 1))
     if len(horizon) == 0:
         raise ValueError("horizon must list at least one step, found an empty list")
     for step in horizon:
-        check_int(step, "each step of horizon", high=MAX_HORIZON)
-    return tuple(int(step) for step in horizon)
+        if isinstance(step, bool) or not isinstance(step, Real) or not 0 < step <= MAX_HORIZON:
+            raise ValueError(
+                f"each step of horizon must be above 0 and at most {MAX_HORIZON}, found {step!r}"
+            )
+    return tuple(int(step) if step % 1 == 0 else float(step) for step in horizon)
+
+
+def is_whole(horizon: Horizon) -> bool:
+    """Tell whether no step of a horizon is fractional."""
+    return all(step % 1 == 0 for step in horizon_steps(horizon))
+
+
+def whole_steps(horizon: Horizon) -> tuple[int, ...]:
+    """List the steps of a horizon that :func:`is_whole`."""
+    return tuple(int(step) for step in horizon_steps(horizon))

@@ -1,7 +1,8 @@
 """Working through a batch in pieces that suit the device."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -29,13 +30,23 @@ def map_chunks(
         item_dims: How many trailing axes of the first input make one item.
         cost: The function's working memory, relative to that of a few copies of its input.
     """
+    return map_chunks_to_many(lambda *x: [function(*x)], *inputs, item_dims=item_dims, cost=cost)[0]
+
+
+def map_chunks_to_many(
+    function: Callable[..., Sequence[Tensor]], *inputs: Tensor, item_dims: int, cost: float
+) -> list[Tensor]:
+    """Do as :func:`map_chunks`, for a function with several results."""
     first = inputs[0]
     lead = first.shape[: first.ndim - item_dims]
     count = math.prod(lead)
+
+    def unfolded(results: Iterable[Tensor]) -> list[Tensor]:
+        return [result.reshape(lead + result.shape[1:]) for result in results]
+
     if count == 0:  # FFTs refuse empty batches, so a dummy item supplies the shape.
         dummies = [x.new_ones(1, *x.shape[len(lead) :]) + x.sum().to(x.dtype) for x in inputs]
-        result = function(*dummies)
-        return result[:0].reshape(lead + result.shape[1:])
+        return unfolded(result[:0] for result in function(*dummies))
 
     if torch.compiler.is_compiling():  # A loop would be unrolled into the graph.
         size = count
@@ -43,22 +54,20 @@ def map_chunks(
         item_bytes = first.numel() // count * first.element_size()
         size = chunk_size(int(item_bytes * cost), first.device)
     if count <= size:
-        result = function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs))
-        return result.reshape(lead + result.shape[1:])
+        return unfolded(function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs)))
 
     size = -(-count // -(-count // size))  # As many pieces, but of even size.
     pieces = zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True)
     results = (function(*(x.flatten(0, x.ndim - dims - 1) for x, dims in p)) for p in pieces)
     head = next(results)
-    if head.requires_grad:
-        return torch.cat([head, *results]).reshape(lead + head.shape[1:])
-    output = head.new_empty(count, *head.shape[1:])
-    filled = len(head)
-    output[:filled] = head
-    for result in results:
-        output[filled : filled + len(result)] = result
-        filled += len(result)
-    return output.reshape(lead + head.shape[1:])
+    if any(part.requires_grad for part in head):
+        return unfolded(map(torch.cat, zip(head, *results, strict=True)))
+    outputs, filled = [part.new_empty(count, *part.shape[1:]) for part in head], 0
+    for result in itertools.chain([head], results):
+        for output, part in zip(outputs, result, strict=True):
+            output[filled : filled + len(part)] = part
+        filled += len(result[0])
+    return unfolded(outputs)
 
 
 def _pieces(x: Tensor, lead_dims: int, size: int) -> list[tuple[Tensor, int]]:

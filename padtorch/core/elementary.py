@@ -68,3 +68,8 @@ def widen(x: Tensor) -> Tensor:
 def columns(x: Tensor, steps: Sequence[int]) -> Tensor:
     """Pick the wanted steps from a last axis that holds all steps from 1 on."""
     return torch.stack([x[..., step - 1] for step in steps], -1)
+
+
+def constant(values: Sequence[float], device: torch.device) -> Tensor:
+    """Return a few numbers in double precision, without making a GPU wait for their copy."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu").to(device, non_blocking=True)

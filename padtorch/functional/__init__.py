@@ -17,6 +17,8 @@ from padtorch.functional.pooled_pad import pooled_pad
 from padtorch.functional.repair.alignment import align, live_tones
 from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
 from padtorch.functional.repair.gaps import fill_gaps
+from padtorch.functional.repair.resampling import resample
+from padtorch.functional.spectral_pad import spectral_pad
 from padtorch.functional.vector_prony import scalar_prony, vector_prony
 from padtorch.functional.wiener import fir_wiener, jakes_correlation
 
@@ -43,8 +45,10 @@ __all__ = [
     "prediction_taps",
     "prony",
     "pseudo_inverse_solve",
+    "resample",
     "scalar_prony",
     "spatial_covariance",
+    "spectral_pad",
     "time_gram",
     "to_angle_delay",
     "vector_prony",

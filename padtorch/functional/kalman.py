@@ -1,15 +1,23 @@
 """The Kalman filter on an autoregressive model: the non-AI baseline of 3GPP studies."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import Horizon, check_int, horizon_steps
+from padtorch.core.checks import Horizon, check_int, is_whole, whole_steps
 from padtorch.core.elementary import abs2, nonzero
 from padtorch.core.users import apply_taps, as_series, map_users
 from padtorch.functional.kernels.caution import scatter_fade, wiener_error
-from padtorch.functional.kernels.gram import add_diagonal, hermitian_part, mean_diagonal, time_gram
+from padtorch.functional.kernels.gram import (
+    LONGEST_MODEL,
+    add_diagonal,
+    hermitian_part,
+    mean_diagonal,
+    segment_gram,
+)
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
 from padtorch.functional.kernels.solvers import inverse, regularize
 from padtorch.functional.kernels.spectra import estimate_correlation, toeplitz
@@ -60,14 +68,16 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
         horizon: The steps to predict.
         order: Of the AR model; by default one less than the history, at most 16.
     """
-    steps = horizon_steps(horizon)
+    if not is_whole(horizon):
+        return at_steps(partial(kalman_ar, history, order=order), history, horizon)
+    steps = whole_steps(horizon)
     if order is not None:
         check_int(order, "order")
 
     def predict(chunk: Tensor) -> Tensor:
-        samples, series = chunk.shape[1], as_series(chunk)
+        gram = segment_gram(as_series(chunk), max(2 * (order or 0), LONGEST_MODEL))
+        samples = min(chunk.shape[1], 2 * gram.shape[-1])  # The filter has forgotten older ones.
         length = order or min(16, samples - 1)
-        gram = time_gram(series)
         gram = gram / nonzero(mean_diagonal(gram))[:, None, None]
         correlation = estimate_correlation(gram, samples + max(steps))
         model = toeplitz(correlation[:, : length + 1])

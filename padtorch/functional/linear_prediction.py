@@ -15,11 +15,11 @@ from padtorch.core.checks import (
     check_range,
     check_samples,
     check_share,
-    horizon_steps,
 )
 from padtorch.core.elementary import abs2, columns, nonzero, rescale, widen
 from padtorch.functional.kernels.caution import backtest_fade, recurrence_error, scatter_fade
 from padtorch.functional.kernels.gram import smooth, time_gram
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.recurrence import (
     apply_guarded,
     fit_recurrence,
@@ -139,6 +139,11 @@ def prony(
     check_int(order, "order")
     check_range(noise, "noise", 0)
     check_samples(signal.shape[-1], 2 * order, f"Prony of order {order}")
-    steps = horizon_steps(horizon)
-    future = extrapolate(signal[..., None, :], steps, order, as_solver(solver), noise, fade=False)
-    return future[..., 0, :].to(signal.dtype)
+
+    def predict(steps: Sequence[int]) -> Tensor:
+        future = extrapolate(
+            signal[..., None, :], steps, order, as_solver(solver), noise, fade=False
+        )
+        return future[..., 0, :, None, None, None].to(signal.dtype)
+
+    return at_steps(predict, signal[..., None, None, None], horizon)[..., 0, 0, 0]

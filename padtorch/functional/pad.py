@@ -1,11 +1,18 @@
 """Prony-based angular-delay prediction: the paper's Algorithm 2."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.core.checks import (
+    Horizon,
+    check_channel,
+    check_int,
+    is_whole,
+    whole_steps,
+)
 from padtorch.core.elementary import widen
 from padtorch.core.users import as_series, map_users
 from padtorch.functional.kernels.bins import (
@@ -18,6 +25,7 @@ from padtorch.functional.kernels.bins import (
     take_bins,
 )
 from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.kernels.transform import Grid, check_grid, from_angle_delay, to_angle_delay
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
@@ -49,7 +57,13 @@ def pad(
             solver it is all of them, as in the paper.
         solver: See :class:`Solver`.
     """
-    steps, method = horizon_steps(horizon), as_solver(solver)
+    if not is_whole(horizon):
+        return at_steps(
+            partial(pad, history, grid, order=order, energy=energy, budget=budget, solver=solver),
+            history,
+            horizon,
+        )
+    steps, method = whole_steps(horizon), as_solver(solver)
     check_channel(history, "history")
     check_grid(history, grid)
     if order is not None:

@@ -6,13 +6,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import Horizon, check_channel, check_int, horizon_steps
+from padtorch.core.checks import (
+    Horizon,
+    check_channel,
+    check_int,
+    is_whole,
+    whole_steps,
+)
 from padtorch.core.elementary import abs2, nonzero
 from padtorch.core.users import map_users
 from padtorch.functional.kernels.bins import bin_count
 from padtorch.functional.kernels.delay_filter import keep_delay_subspace
 from padtorch.functional.kernels.gram import mean_diagonal
 from padtorch.functional.kernels.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.misfit import measure_misfit
 from padtorch.functional.kernels.pooling import (
     BinStatistics,
@@ -120,7 +127,22 @@ def pooled_pad(
             default 8%. The others share one.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
     """
-    steps = horizon_steps(horizon)
+    if not is_whole(horizon):
+        return at_steps(
+            partial(
+                pooled_pad,
+                history,
+                grid,
+                order=order,
+                ridge=ridge,
+                pooling=pooling,
+                budget=budget,
+                grids=grids,
+            ),
+            history,
+            horizon,
+        )
+    steps = whole_steps(horizon)
     check_channel(history, "history")
     check_grid(history, grid)
     check_int(grids, "grids", high=MAX_GRIDS)

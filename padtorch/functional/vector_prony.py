@@ -1,14 +1,22 @@
 """Prony's method on antennas and subcarriers: scalar, and the paper's Algorithm 1."""
 
 import math
+from functools import partial
 from typing import Literal
 
 from torch import Tensor
 
-from padtorch.core.checks import Horizon, check_choice, check_int, horizon_steps
+from padtorch.core.checks import (
+    Horizon,
+    check_choice,
+    check_int,
+    is_whole,
+    whole_steps,
+)
 from padtorch.core.elementary import widen
 from padtorch.core.users import as_series, map_users
 from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
 
@@ -41,7 +49,11 @@ def vector_prony(
         fit: One recurrence for the whole band, for each receive antenna, or for each subcarrier.
         solver: See :class:`Solver`.
     """
-    steps, method = horizon_steps(horizon), as_solver(solver)
+    if not is_whole(horizon):
+        return at_steps(
+            partial(vector_prony, history, order=order, fit=fit, solver=solver), history, horizon
+        )
+    steps, method = whole_steps(horizon), as_solver(solver)
     check_choice(fit, "fit", FITS)
     if order is not None:
         check_int(order, "order")
@@ -78,7 +90,11 @@ def scalar_prony(
     The noise that sets the ridge is estimated from all of a user's entries. For unrelated
     series, use :func:`prony`.
     """
-    steps, method = horizon_steps(horizon), as_solver(solver)
+    if not is_whole(horizon):
+        return at_steps(
+            partial(scalar_prony, history, order=order, solver=solver), history, horizon
+        )
+    steps, method = whole_steps(horizon), as_solver(solver)
     if order is not None:
         check_int(order, "order")
 

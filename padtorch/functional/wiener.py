@@ -1,6 +1,7 @@
 """Wiener prediction from a time correlation."""
 
 import math
+from functools import partial
 from typing import Literal
 
 import torch
@@ -9,20 +10,28 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.core.elementary import nonzero
 from padtorch.core.users import apply_taps, as_series, map_users
-from padtorch.functional.kernels.caution import scatter_fade, wiener_error
-from padtorch.functional.kernels.gram import mean_diagonal, time_gram
+from padtorch.functional.kernels.caution import scatter_fade
+from padtorch.functional.kernels.gram import LONGEST_MODEL, mean_diagonal, segment_gram
 from padtorch.functional.kernels.noise import known_noise_power, noise_power
-from padtorch.functional.kernels.spectra import estimate_correlation, lag_sums, line_correlation
-from padtorch.functional.kernels.wiener_hopf import wiener_taps
+from padtorch.functional.kernels.spectra import (
+    estimate_spectrum,
+    lag_sums,
+    line_correlation,
+)
+from padtorch.functional.kernels.wiener_hopf import model_wiener_taps
 
 CorrelationModel = Literal["estimated", "ar1", "jakes"]
 
 
 def jakes_correlation(doppler: float, lags: int, device: torch.device | None = None) -> Tensor:
     """Return ``J0(2 pi doppler k)`` for ``k < lags``, by a quadrature exact to rounding."""
+    return _jakes(doppler, device, lags, 0)
+
+
+def _jakes(doppler: float, device: torch.device | None, lags: int, first: float) -> Tensor:
     count = 32 + math.ceil(math.tau * doppler * lags)
     angles = (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (math.pi / count)
-    return line_correlation(torch.full_like(angles, 1 / count), doppler * angles.cos(), lags)
+    return line_correlation(torch.full_like(angles, 1 / count), doppler * angles.cos(), lags, first)
 
 
 def check_wiener(
@@ -59,7 +68,7 @@ def fir_wiener(
     Args:
         history: At least 2 samples, and at least ``order``.
         horizon: The steps to predict.
-        order: How many samples the filter weighs; by default all.
+        order: How many samples the filter weighs; by default all, up to 32.
         model: The time correlation. ``"estimated"`` fits it to the history. ``"jakes"`` is
             ``J0(2 pi doppler k)``. ``"ar1"`` is the paper's baseline ``rho^k``, with ``rho`` from
             the Jakes model if ``doppler`` is given and from the history otherwise.
@@ -70,39 +79,36 @@ def fir_wiener(
     check_wiener(order, model, doppler, snr_db)
 
     def predict(chunk: Tensor) -> Tensor:
-        samples = chunk.shape[1]
-        length = order or samples
-        lags = length + max(steps)
         series = as_series(chunk)
-        gram = time_gram(series)
+        gram = segment_gram(series, max(order or 0, LONGEST_MODEL))
+        length, power = order or gram.shape[-1], nonzero(mean_diagonal(gram))
         if model == "estimated":
-            correlation = estimate_correlation(gram, lags)
-            taps = wiener_taps(correlation, length, steps)
-            gain = scatter_fade(gram, wiener_error(correlation, taps, steps))
+            fitted = partial(line_correlation, *estimate_spectrum(gram))
+            taps, explained = model_wiener_taps(fitted, length, steps)
+            gain = scatter_fade(gram, 1 - explained / power[:, None])
             return apply_taps(chunk, taps * gain[:, None])
 
-        power = nonzero(mean_diagonal(gram))
         if snr_db is None:
             noise = noise_power(gram, series.shape[1])
         else:
             noise = known_noise_power(gram, snr_db)
         if doppler is None:
-            correlation = _powers(lag_sums(gram)[:, 1] / (samples * power), lags, samples)
+            rho, pairs = lag_sums(gram)[:, 1] / (gram.shape[-1] * power), gram.shape[-1] - 1
+            shape = partial(_powers, rho / rho.abs().clamp(min=pairs / (pairs + 1)))  # Unbiased.
+        elif model == "ar1":
+            shape = partial(_powers, jakes_correlation(doppler, 2, chunk.device)[1])
         else:
-            correlation = jakes_correlation(doppler, lags, chunk.device)
-            if model == "ar1":
-                correlation = _powers(correlation[1], lags)
+            shape = partial(_jakes, doppler, chunk.device)
         signal = (power - noise).clamp(min=0)[:, None]
-        return apply_taps(chunk, wiener_taps(correlation * signal, length, steps, noise))
+        taps = model_wiener_taps(lambda *lags: shape(*lags) * signal, length, steps, noise)[0]
+        return apply_taps(chunk, taps)
 
     return map_users(predict, history, method="FIRWiener", needed=max(2, order or 0))
 
 
-def _powers(rho: Tensor, lags: int, samples: int | None = None) -> Tensor:
-    """Return ``rho^k``. An estimate from ``samples`` is first unbiased, but kept below 1."""
-    if samples is not None:
-        rho = rho / rho.abs().clamp(min=(samples - 1) / samples)
-    terms = [torch.ones_like(rho)]
+def _powers(rho: Tensor, lags: int, first: float) -> Tensor:
+    """Return ``rho^k`` for ``k`` from ``first`` on."""
+    terms = [torch.where(rho == 0, 0, nonzero(rho) ** first) if first else torch.ones_like(rho)]
     for _ in range(lags - 1):
         terms.append(terms[-1] * rho)
     return torch.stack(terms, -1)

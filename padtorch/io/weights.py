@@ -27,7 +27,7 @@ class WeightsInfo:
 
     class_path: str
     init_args: dict[str, Any]
-    horizon: list[int]
+    horizon: list[float]
     history: list[int]
     trained_on: dict[str, Any] = field(default_factory=dict)
 

@@ -11,8 +11,11 @@ from padtorch.predictors.loading import SHIPPED, build_predictor, load_predictor
 from padtorch.predictors.pad import PAD
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.repair import Aligned, FillGaps
+from padtorch.predictors.resampled import Resampled
 from padtorch.predictors.scalar_prony import ScalarProny
 from padtorch.predictors.sequence import GRU, LSTM, RNN, SequencePredictor, Transformer
+from padtorch.predictors.spectral_pad import SpectralPAD
+from padtorch.predictors.stream import Stream
 from padtorch.predictors.vector_prony import VectorProny
 
 __all__ = [
@@ -32,8 +35,11 @@ __all__ = [
     "LongTermCovariance",
     "PooledPAD",
     "Predictor",
+    "Resampled",
     "ScalarProny",
     "SequencePredictor",
+    "SpectralPAD",
+    "Stream",
     "Transformer",
     "VectorProny",
     "build_predictor",

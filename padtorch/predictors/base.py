@@ -1,19 +1,48 @@
 """What all predictors share."""
 
-from torch import nn
+import inspect
+from typing import Any
+
+from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_int, check_share, horizon_steps
 
 
-class Predictor(nn.Module):
+class Layer(nn.Module):
+    """A module that explains itself when it is given ``times`` or ``observed`` in vain."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if "times" in kwargs or "observed" in kwargs:
+            given = {name: kwargs.pop(name, None) for name in ("times", "observed")}
+            kwargs |= sounding_arguments(self, **given)
+        return super().__call__(*args, **kwargs)
+
+    def inner(self) -> nn.Module | None:
+        """Return the module that ``times`` and ``observed`` are passed on to, if any."""
+        return None
+
+
+class Wrapper(Layer):
+    """A module that passes the sounding on to its ``predictor``."""
+
+    def __init__(self, predictor: nn.Module) -> None:
+        super().__init__()
+        self.predictor = predictor
+
+    def inner(self) -> nn.Module:
+        return self.predictor
+
+
+class Predictor(Layer):
     """Maps a history ``[..., time, rx, tx, freq]`` to its future ``[..., steps, rx, tx, freq]``.
 
     The result has the input's dtype and device. Subclassing is optional: any module with this
     call can be evaluated and trained.
 
     Args:
-        horizon: A count ``n`` for the steps ``1..n``, or a list of the wanted steps.
+        horizon: A count ``n`` for the steps ``1..n``, or a list of the wanted steps, which may be
+            fractional.
     """
 
     def __init__(self, horizon: Horizon) -> None:
@@ -44,3 +73,23 @@ def checked_share(share: float | None, name: str) -> float | None:
     if share is not None:
         check_share(share, name)
     return share
+
+
+def takes(module: nn.Module, name: str) -> bool:
+    """Tell whether a module can use ``times`` or ``observed``: its ``forward`` must name them."""
+    if name not in inspect.signature(module.forward).parameters:
+        return False
+    inner = module.inner() if isinstance(module, Layer) else None
+    return inner is None or takes(inner, name)
+
+
+def sounding_arguments(module: nn.Module, **given: Tensor | None) -> dict[str, Tensor]:
+    """Return those of ``times`` and ``observed`` that are given, if the module can use them."""
+    found = {name: value for name, value in given.items() if value is not None}
+    for name in found:
+        if not takes(module, name):
+            raise TypeError(
+                f"{type(module).__name__} needs even samples of the whole band, so it cannot use "
+                f"{name}; SpectralPAD and OffGridPAD can, and Resampled adapts any predictor"
+            )
+    return found

@@ -1,5 +1,6 @@
 """A network that steers a Wiener filter."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,8 +15,9 @@ from padtorch.functional.kernels.pooling import (
     group_bins,
     working_memory,
 )
+from padtorch.functional.kernels.spectra import line_correlation, tones
 from padtorch.functional.kernels.transform import Grid
-from padtorch.functional.kernels.wiener_hopf import line_wiener_taps
+from padtorch.functional.kernels.wiener_hopf import model_wiener_taps
 from padtorch.predictors.hybrid_features import (
     DOUBTS,
     LOG_SCALE,
@@ -54,7 +56,7 @@ class _SpectrumNetwork(nn.Module):
             del self.doubt
         self.doubting = doubting
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}embed.weight" in state and not self.pinned:
             self.set_doubting(f"{prefix}doubt.embed" in state)
         elif self.doubting:
@@ -140,23 +142,37 @@ class Hybrid(LearnedPredictor):
         own, beams = 2 * self._own(history, grid), grid[1] * grid[2]
         return working_memory(history.shape, grid, own, history.shape[-4], beams)
 
-    def _predict(self, history: Tensor, grid: Grid) -> Tensor:
+    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
         offsets = doppler_grid(self.lines, history.device)
 
         def on_grid(shifted: ShiftedGrid) -> Tensor:
             bins = shifted.to_bins(history)
             groups = group_bins(bins, grid, self._own(history, grid), by_beam=True)
             features = bin_features(groups.stats, offsets, self.network.doubting, bins.real.dtype)
-            taps = self._solve(features, offsets, history.shape[1], *self._run(features.inputs))
+            taps = self._solve(
+                features, offsets, history.shape[1], steps, *self._run(features.inputs)
+            )
             future = keep_delay_subspace(groups.filter(taps), bins, groups.stats.noise)
             return shifted.from_bins(future)
 
         return over_grids(on_grid, history, grid, self.grids)
 
     def _solve(
-        self, bins: Features, offsets: Tensor, samples: int, log_spectrum: Tensor, log_loads: Tensor
+        self,
+        bins: Features,
+        offsets: Tensor,
+        samples: int,
+        steps: Sequence[float],
+        log_spectrum: Tensor,
+        log_loads: Tensor,
     ) -> Tensor:
         """Return the Wiener taps ``[user, filter, samples, steps]`` for the network's answer."""
         spectrum, loads = log_spectrum.double().softmax(-1), log_loads.double().exp()
         load = bins.noise * loads[..., 0] + bins.misfit * loads[..., 1]
-        return line_wiener_taps(spectrum, offsets, samples, self.steps, load, bins.doppler)
+
+        def correlation(count: int, first: float) -> Tensor:
+            return line_correlation(spectrum, offsets, count, first) * tones(
+                bins.doppler, count, first
+            )
+
+        return model_wiener_taps(correlation, samples, steps, load)[0]

@@ -1,6 +1,7 @@
 """What the predictors with a network share."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from padtorch.functional.kernels.transform import Grid, check_grid
 from padtorch.predictors.base import Predictor, checked_array, checked_share
 
 
-def check_served(steps: tuple[int, ...], max_horizon: int) -> None:
+def check_served(steps: Sequence[float], max_horizon: float) -> None:
     """Require steps that the weights were made for."""
     if max(steps) > max_horizon:
         raise ValueError(
@@ -65,7 +66,7 @@ class LearnedPredictor(Predictor):
         budget: float | None,
     ) -> None:
         super().__init__(horizon)
-        self.max_horizon = max(self.steps) if max_horizon is None else max_horizon
+        self.max_horizon = math.ceil(max(self.steps)) if max_horizon is None else max_horizon
         check_int(self.max_horizon, "max_horizon")
         check_served(self.steps, self.max_horizon)
         check_int(min_history, "min_history", low=2)
@@ -78,15 +79,18 @@ class LearnedPredictor(Predictor):
         grid = (self.array if array is None else array).grid
         check_channel(history, "history")
         check_grid(history, grid)
+        return self._at(history, grid, self.steps)
+
+    def _at(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
         return map_users(
-            lambda chunk: self._predict(chunk[:, -self.max_history :], grid),
+            lambda chunk: self._predict(chunk[:, -self.max_history :], grid, steps),
             history,
             method=type(self).__name__,
             needed=self.min_history,
             cost=self._cost(history[..., -self.max_history :, :, :, :], grid),
         )
 
-    def _predict(self, history: Tensor, grid: Grid) -> Tensor:
+    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
         raise NotImplementedError
 
     def _cost(self, history: Tensor, grid: Grid) -> float:

@@ -2,8 +2,9 @@
 
 import importlib
 import inspect
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -12,9 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_channel, check_samples, horizon_steps
+from padtorch.core.checks import Horizon, check_channel, check_samples, horizon_steps, is_whole
+from padtorch.core.elementary import columns
+from padtorch.core.soundings import checked_observed, checked_times
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.io.weights import WeightsInfo, read_weights
-from padtorch.predictors.base import Predictor
+from padtorch.predictors.base import Predictor, Wrapper, sounding_arguments
 from padtorch.predictors.learned import LearnedPredictor, check_served
 
 SHIPPED = ("rnn", "hybrid")
@@ -29,6 +33,7 @@ NAMED: Mapping[str, tuple[str, str, dict[str, Any]]] = MappingProxyType(
         "vector-prony": ("Vector Prony", "padtorch.VectorProny", {}),
         "pad": ("PAD", "padtorch.PAD", {}),
         "pooled-pad": ("PooledPAD", "padtorch.PooledPAD", {}),
+        "spectral-pad": ("SpectralPAD", "padtorch.SpectralPAD", {}),
     }
 )
 
@@ -106,22 +111,55 @@ class TrainedModule(Predictor):
 
     def __init__(self, module: nn.Module, info: WeightsInfo, horizon: Horizon) -> None:
         super().__init__(horizon)
-        if not set(self.steps) <= set(info.horizon):
+        self.module, self.history, self._trained = module, tuple(info.history), list(info.horizon)
+        gapless = isinstance(horizon_argument(info.horizon), int)
+        if not (gapless or set(self.steps) <= set(info.horizon)):
             raise ValueError(
                 f"these weights predict the steps {info.horizon}, found {list(self.steps)} in the "
                 "horizon; ask for those, or train for others"
             )
-        self.module, self.history = module, tuple(info.history)
-        self._columns = [info.horizon.index(step) for step in self.steps]
 
-    def forward(self, history: Tensor) -> Tensor:
+    def forward(
+        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
+    ) -> Tensor:
         check_channel(history, "history")
         check_samples(history.shape[-4], self.history[0], type(self.module).__name__)
-        future = self.module(history[..., -self.history[1] :, :, :, :])
-        return torch.stack([future.select(-4, column) for column in self._columns], -4)
+        newest = slice(-self.history[1], None)
+        if times is not None:
+            times = checked_times(times, history)[..., newest]
+        if observed is not None:
+            observed = checked_observed(observed, history)[..., newest, :, :, :]
+        sounding = sounding_arguments(self.module, times=times, observed=observed)
+        future = self.module(history[..., newest, :, :, :], **sounding)
+
+        def pick(steps: Sequence[float]) -> Tensor:
+            return torch.stack([future.select(-4, self._trained.index(s)) for s in steps], -4)
+
+        if set(self.steps) <= set(self._trained):
+            return pick(self.steps)
+        return at_steps(pick, history, self.steps, len(self._trained))
+
+    def inner(self) -> nn.Module:
+        return self.module
 
 
-def horizon_argument(steps: tuple[int, ...] | list[int]) -> Horizon:
+class Interpolated(Wrapper):
+    """Reads fractional steps off a module that predicts the whole steps up to ``count``."""
+
+    def __init__(self, predictor: nn.Module, count: int, horizon: Horizon) -> None:
+        super().__init__(predictor)
+        self.count, self.steps = count, horizon_steps(horizon)
+
+    def forward(self, history: Tensor) -> Tensor:
+        future = self.predictor(history.clone())
+
+        def pick(steps: Sequence[int]) -> Tensor:
+            return columns(future.movedim(-4, -1), steps).movedim(-1, -4)
+
+        return at_steps(pick, history, self.steps, self.count)
+
+
+def horizon_argument(steps: Sequence[float]) -> Horizon:
     """Write steps as the plain count where that says the same, as most modules expect."""
     return len(steps) if list(steps) == list(range(1, len(steps) + 1)) else list(steps)
 
@@ -172,7 +210,9 @@ def load_predictor(
 def build_predictor(spec: Spec, array: PanelArray | None, horizon: Horizon) -> nn.Module:
     """Build the predictor that a name, a weights file, a class path or a YAML entry describes.
 
-    A class gets ``array`` and ``horizon`` if it has arguments of those names.
+    A class gets ``array`` and ``horizon`` if it has arguments of those names. Your own class is
+    asked for fractional steps only if its ``forward`` names ``times``; otherwise its whole steps
+    are interpolated.
 
     >>> build_predictor({"class_path": "vector-prony", "init_args": {"order": 4}}, None, 8).order
     4
@@ -180,7 +220,15 @@ def build_predictor(spec: Spec, array: PanelArray | None, horizon: Horizon) -> n
     source, options, _ = split_spec(spec)
     if is_weights(source):
         return load_predictor(source, array, horizon, **options)
-    return construct(source, options, array=array, horizon=horizon_argument(horizon_steps(horizon)))
+    steps, cls = horizon_steps(horizon), module_class(source)
+    if (
+        is_whole(steps)
+        or cls.__module__.startswith("padtorch.")
+        or "times" in inspect.signature(cls.forward).parameters
+    ):
+        return construct(source, options, array=array, horizon=horizon_argument(steps))
+    count = math.ceil(max(steps))
+    return Interpolated(construct(source, options, array=array, horizon=count), count, steps)
 
 
 def run_predictor(predictor: nn.Module, history: Tensor, steps: int, **extras: Any) -> Tensor:

@@ -1,18 +1,21 @@
 """The learned baselines: sequence networks that regress the future directly."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_choice, check_int
+from padtorch.core.checks import Horizon, check_choice, check_int, whole_steps
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import as_real, nonzero, unit_phase, widen
+from padtorch.core.elementary import as_real, columns, nonzero, unit_phase, widen
 from padtorch.core.users import as_series
 from padtorch.functional.kernels.bins import bin_count, bin_power
 from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, time_gram
+from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.kernels.spectra import lag_sums, tones
 from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
@@ -71,12 +74,16 @@ class SequencePredictor(LearnedPredictor):
             network = AttentionNetwork(*sizes) if cell is None else RecurrentNetwork(cell, *sizes)
         self.network = initialize(network, generator)
 
-    def _predict(self, history: Tensor, grid: Grid) -> Tensor:
+    def _at(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+        return at_steps(partial(super()._at, history, grid), history, steps, self.max_horizon)
+
+    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+        steps = whole_steps(steps)
         users, samples, rx = history.shape[:3]
-        shape = (users, len(self.steps), *history.shape[2:])
+        shape = (users, len(steps), *history.shape[2:])
 
         def extend(groups: Tensor, noise: Tensor) -> Tensor:
-            return self._extend(groups, noise, history.real.dtype)
+            return columns(self._extend(groups, noise, history.real.dtype), steps)
 
         if self.domain == "antenna":
             series = as_series(widen(history))
@@ -84,11 +91,11 @@ class SequencePredictor(LearnedPredictor):
             return extend(series[:, None], noise)[:, 0].mT.reshape(shape)
         bins = to_angle_delay(history, grid).reshape(users, samples, rx * grid[0], -1)
         own, order = bin_count(bins.shape[-1], self.budget), half_the_history(samples)
-        future = extend_bins(bins, bin_power(bins), own, order, self.steps, extend, Solver())
+        future = extend_bins(bins, bin_power(bins), own, order, steps, extend, Solver())
         return from_angle_delay(future.reshape(shape), grid)
 
     def _extend(self, groups: Tensor, noise: Tensor, precision: torch.dtype) -> Tensor:
-        """Map ``[user, group, series, time]`` to ``[user, group, series, steps]``."""
+        """Map ``[user, group, series, time]`` to all steps that the weights serve."""
         samples = groups.shape[-1]
         gram = forward_backward(time_gram(groups))
         power, sums = mean_diagonal(gram), lag_sums(gram)
@@ -112,8 +119,7 @@ class SequencePredictor(LearnedPredictor):
 
         outputs = map_chunks(self._run, features, item_dims=2, cost=self.hidden / _FEATURES / 2)
         future = torch.view_as_complex(outputs.double().unflatten(-1, (-1, 2))) * phase
-        future = future * (turn[..., samples:] * level.sqrt() * (power > 0)[..., None])[:, :, None]
-        return torch.stack([future[..., step - 1] for step in self.steps], -1)
+        return future * (turn[..., samples:] * level.sqrt() * (power > 0)[..., None])[:, :, None]
 
 
 class RNN(SequencePredictor):

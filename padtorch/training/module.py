@@ -145,7 +145,7 @@ class PredictorModule(LightningModule):
         module, history = self.predictor, [min(data.histories), max(data.histories)]
         if isinstance(earlier := getattr(module, "trained_for", None), WeightsInfo):
             source, options = earlier.class_path, earlier.init_args | options
-        steps = list(range(1, data.horizon + 1))
+        steps: list[float] = list(range(1, data.horizon + 1))
         if isinstance(module, TrainedModule):
             assert isinstance(earlier, WeightsInfo)
             module, steps = module.module, earlier.horizon

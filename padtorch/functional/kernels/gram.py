@@ -7,6 +7,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import widen
 
+LONGEST_MODEL = 32  # Samples. A user-wide filter gains almost nothing from more.
 _MANY_SERIES = 1024  # Widening more at once costs more in page faults than in arithmetic.
 
 
@@ -22,6 +23,20 @@ def time_gram(series: Tensor) -> Tensor:
     count = series.shape[-2]
     pieces = series.chunk(4, -2) if count > _MANY_SERIES else [series]
     return reduce(torch.add, map(_gram_sum, pieces)) * (1 / count)
+
+
+def segment_gram(series: Tensor, longest: int) -> Tensor:
+    """Return :func:`time_gram`, or for a longer history its mean over segments of ``longest``.
+
+    The segments cover the history evenly, so the cost grows in step with its length.
+    """
+    samples = series.shape[-1]
+    if samples <= longest:
+        return time_gram(series)
+    count = -(-samples // longest)
+    starts = (at * (samples - longest) // (count - 1) for at in range(count))
+    grams = (time_gram(series[..., start : start + longest]) for start in starts)
+    return reduce(torch.add, grams) * (1 / count)
 
 
 def mean_diagonal(gram: Tensor) -> Tensor:

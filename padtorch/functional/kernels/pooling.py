@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import as_real, widen
+from padtorch.core.elementary import as_real, nonzero, widen
 from padtorch.functional.kernels.bins import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.kernels.gram import mean_diagonal, smooth, time_gram
 from padtorch.functional.kernels.noise import noise_power
@@ -100,33 +100,46 @@ class BinGroups(NamedTuple):
 
     Attributes:
         stats: What a filter is designed from.
-        index: ``[user, bin]``, the places of the strong bins.
+        places: ``[user, bin]``, the indices of the strong bins.
         power: ``[user, bin]``, theirs.
         weak: ``[user, group, time, series, bin]``, with the strong bins zero.
         shape: The sizes of ``rx, tx, tap``.
     """
 
     stats: BinStatistics
-    index: Tensor
+    places: Tensor
     power: Tensor
     weak: Tensor
     shape: torch.Size
 
+    def apply(self, taps: Tensor, bins: Tensor) -> Tensor:
+        """Do as :meth:`filter` to other ``bins`` of the same shape, linearly: without a guard."""
+        own, (groups, _, series) = self.places.shape[1], self.weak.shape[1:4]
+        flat = bins.reshape(*bins.shape[:2], series, -1)
+        separate = take_bins(flat, self.places) @ taps[:, :own]
+        parts = flat.unflatten(3, (groups, -1)).movedim(3, 1)
+        shared = (taps[:, own:].mT @ parts.flatten(3)).unflatten(3, (series, -1))
+        shared = shared.movedim(1, 3).flatten(3)
+        return put_bins(shared, self.places, separate).reshape(len(taps), -1, *self.shape)
+
     def filter(self, taps: Tensor) -> Tensor:
         """Apply ``[user, filter, order, steps]``, giving ``[user, steps, rx, tx, tap]``."""
-        own, (groups, _, series) = self.index.shape[1], self.weak.shape[1:4]
+        own, (groups, _, series) = self.places.shape[1], self.weak.shape[1:4]
         size = math.prod(self.shape) // (groups * series)
         separate = apply_guarded(self.stats.strong.mT, taps[:, :own], self.power)
         weak_power = mean_diagonal(self.stats.weak_gram)
         shared = apply_guarded(self.weak.flatten(3).mT, taps[:, own:], weak_power)
         shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
-        return put_bins(shared, self.index, separate).reshape(len(taps), -1, *self.shape)
+        return put_bins(shared, self.places, separate).reshape(len(taps), -1, *self.shape)
 
 
-def group_bins(bins: Tensor, grid: Grid, own: int, by_beam: bool = False) -> BinGroups:
+def group_bins(
+    bins: Tensor, grid: Grid, own: int, by_beam: bool = False, seen: Tensor | None = None
+) -> BinGroups:
     """Part ``[user, time, rx, tx, tap]`` into its ``own`` strongest bins and the others.
 
-    The others form one group, or with ``by_beam`` one for each beam.
+    The others form one group, or with ``by_beam`` one for each beam. ``seen`` ``[user, time]`` is
+    0 for the samples that are lost, and so zero.
     """
     shape, (users, samples, rx, _, taps) = bins.shape[2:], bins.shape
     series, total = rx * grid[0], grid[1] * grid[2] * taps
@@ -140,7 +153,13 @@ def group_bins(bins: Tensor, grid: Grid, own: int, by_beam: bool = False) -> Bin
     weak_gram = time_gram(sample) * (sample.shape[2] / (series * size))
     strong_gram = time_gram(strong.mT.flatten(1, 2))
     user_gram = torch.add(weak_gram.mean(1), strong_gram, alpha=own / total)
-    noise = noise_power(user_gram, max(groups * sample.shape[2], own * series), bin_power=power)
+    count = max(groups * sample.shape[2], own * series)
+    if seen is None:
+        noise = noise_power(user_gram, count, bin_power=power)
+    else:  # A lost sample must not pass for one without noise.
+        share = nonzero(seen.mean(1, keepdim=True))
+        lost = (1 - seen) * mean_diagonal(user_gram)[:, None] * samples / share
+        noise = noise_power(user_gram + lost.diag_embed(), count, bin_power=power / share)
 
     ones = torch.ones_like(index, dtype=torch.float64)
     left = ones.new_full((users, groups), size).scatter_add(1, index // size, -ones)

@@ -56,9 +56,14 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
         lags: How many lags to return, from 0.
         seen: ``[..., time]``, 1 for each sample that exists and 0 for each lost one.
     """
+    return line_correlation(*estimate_spectrum(gram, seen), lags)
+
+
+def estimate_spectrum(gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return the lines ``[..., line]`` of :func:`estimate_correlation`, and their frequencies."""
     samples = gram.shape[-1]
     lines = _OVERSAMPLING * samples
-    grid = torch.arange(lines, dtype=torch.float64, device=gram.device) / lines
+    grid = torch.arange(lines, dtype=torch.float64, device=gram.device) / lines - 0.5
     mask = 1.0 if seen is None else seen[..., None] * seen[..., None, :]
     level = mean_diagonal(gram * mask)[..., None]
     unit = gram * mask / nonzero(level)[..., None]
@@ -73,4 +78,9 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
         )
         power = power / nonzero(power.sum(-1, keepdim=True))
         model = toeplitz(line_correlation(power, grid, samples))
-    return line_correlation(power * level, grid, lags)
+    return power * level, grid
+
+
+def centred_band(count: int, device: torch.device) -> Tensor:
+    """Return ``count`` points spread evenly between -1 and 1, without the ends."""
+    return (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (2 / count) - 1

@@ -1,13 +1,12 @@
 """Wiener filters for even samples, from a correlation or from a spectrum."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from padtorch.functional.kernels.real_form import solve_real_form, toeplitz_real_form
-from padtorch.functional.kernels.spectra import line_correlation, tones
 
 
 def wiener_taps(
@@ -25,23 +24,19 @@ def wiener_taps(
     return solve_real_form(toeplitz_real_form(correlation[..., :order]), targets, noise)
 
 
-def line_wiener_taps(
-    power: Tensor,
-    frequencies: Tensor,
+def model_wiener_taps(
+    correlation: Callable[[int, float], Tensor],
     order: int,
     steps: Sequence[float],
     noise: Tensor | float = 0.0,
-    centre: Tensor | None = None,
-) -> Tensor:
-    """Return :func:`wiener_taps` for the lines ``[..., line]``, at whole or fractional steps.
+) -> tuple[Tensor, Tensor]:
+    """Return :func:`wiener_taps` at whole or fractional steps, and the power that they explain.
 
-    ``centre`` ``[...]`` shifts all ``frequencies``.
+    ``correlation(count, first)`` gives that many lags, one apart, from the lag ``first`` on.
     """
     count = order + math.floor(max(steps))
-    runs = {}  # The correlation at all whole lags, moved on by each fraction that occurs.
-    for fraction in {0, *(step % 1 for step in steps)}:
-        run = line_correlation(power, frequencies, count, fraction)
-        runs[fraction] = run if centre is None else run * tones(centre, count, fraction)
-    targets = [runs[step % 1][..., int(step) : int(step) + order] for step in steps]
-    form = toeplitz_real_form(runs[0][..., :order])
-    return solve_real_form(form, torch.stack(targets, -1).flip(-2), noise)
+    runs = {part: correlation(count, part) for part in {0, *(step % 1 for step in steps)}}
+    lags = [runs[step % 1][..., int(step) : int(step) + order] for step in steps]
+    targets = torch.stack(lags, -1).flip(-2)
+    taps = solve_real_form(toeplitz_real_form(runs[0][..., :order]), targets, noise)
+    return taps, (targets.conj() * taps).real.sum(-2)
