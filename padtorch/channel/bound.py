@@ -10,6 +10,7 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import RayFactors, ray_factors, superpose
 from padtorch.core.checks import Horizon, check_channel, check_range, horizon_steps
 from padtorch.core.elementary import widen
+from padtorch.functional.kernels.solvers import factorize, solve_factored
 
 
 def _correlate(factors: RayFactors, history: Tensor) -> Tensor:
@@ -38,12 +39,7 @@ def _factorize(matrix: Tensor, load: Tensor) -> Tensor:
     """Return the Cholesky factor of ``[user, n, n]`` with ``load`` added to its diagonal."""
     loaded = matrix.clone()
     loaded.diagonal(dim1=-2, dim2=-1).add_(load)
-    return torch.linalg.cholesky_ex(loaded)[0]
-
-
-def _solve_factored(factor: Tensor, rhs: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, rhs[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
+    return factorize(loaded)
 
 
 def _amplitudes(overlap: Tensor, gain: Tensor, matched: Tensor, noise: float) -> Tensor:
@@ -58,12 +54,14 @@ def _amplitudes(overlap: Tensor, gain: Tensor, matched: Tensor, noise: float) ->
         for at, rhs in enumerate((matched @ basis).unbind(-1)):
             if at == 0 or not torch.allclose(loads[at], loads[at - 1], rtol=1e-9, atol=0):
                 factor = _factorize(overlap, loads[at])
-            found.append(_solve_factored(factor, rhs))
+            found.append(solve_factored(factor, rhs[..., None])[..., 0])
         return torch.stack(found, -1) @ basis.mT
     coupling = torch.einsum("urpi,uspj->urisj", gain, gain)
     matrix = (overlap[:, :, None, :, None] * coupling).flatten(3).flatten(1, 2)
     factor = _factorize(matrix, gain.new_tensor(noise))
-    phasors = _solve_factored(factor, (gain * matched[..., None]).sum(2).flatten(1))
+    phasors = solve_factored(factor, (gain * matched[..., None]).sum(2).flatten(1)[..., None])[
+        ..., 0
+    ]
     return (gain * phasors.unflatten(1, (-1, 1, 4))).sum(-1)
 
 

@@ -12,6 +12,7 @@ from padtorch.functional.kernels.spectra import estimate_correlation
 from padtorch.functional.kernels.transform import from_angle_delay, to_angle_delay
 from padtorch.functional.kernels.wiener_hopf import wiener_taps
 from padtorch.functional.linear_prediction import Solver, prony
+from padtorch.functional.off_grid_pad import find_paths, off_grid_pad
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
 from padtorch.functional.repair.alignment import align, live_tones
@@ -31,6 +32,7 @@ __all__ = [
     "energy_mask",
     "estimate_correlation",
     "fill_gaps",
+    "find_paths",
     "fir_wiener",
     "fit_recurrence",
     "from_angle_delay",
@@ -40,6 +42,7 @@ __all__ = [
     "lmmse_denoise",
     "lmmse_filter",
     "noise_power",
+    "off_grid_pad",
     "pad",
     "pooled_pad",
     "prediction_taps",

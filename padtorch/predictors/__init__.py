@@ -8,6 +8,8 @@ from padtorch.predictors.hybrid import Hybrid
 from padtorch.predictors.kalman_ar import KalmanAR
 from padtorch.predictors.learned import LearnedPredictor, initialize
 from padtorch.predictors.loading import SHIPPED, build_predictor, load_predictor
+from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
+from padtorch.predictors.other_band import AlongFrequency, NearestTone
 from padtorch.predictors.pad import PAD
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.repair import Aligned, FillGaps
@@ -25,6 +27,7 @@ __all__ = [
     "RNN",
     "SHIPPED",
     "Aligned",
+    "AlongFrequency",
     "FIRWiener",
     "FillGaps",
     "HoldLast",
@@ -33,6 +36,9 @@ __all__ = [
     "LMMSEDenoiser",
     "LearnedPredictor",
     "LongTermCovariance",
+    "NearestTone",
+    "OffGridPAD",
+    "Paths",
     "PooledPAD",
     "Predictor",
     "Resampled",

@@ -34,6 +34,7 @@ NAMED: Mapping[str, tuple[str, str, dict[str, Any]]] = MappingProxyType(
         "pad": ("PAD", "padtorch.PAD", {}),
         "pooled-pad": ("PooledPAD", "padtorch.PooledPAD", {}),
         "spectral-pad": ("SpectralPAD", "padtorch.SpectralPAD", {}),
+        "off-grid-pad": ("OffGridPAD", "padtorch.OffGridPAD", {}),
     }
 )
 

@@ -7,7 +7,7 @@ from padtorch.core.elementary import as_real, nonzero, phasor, rescale
 from padtorch.functional.kernels.gram import add_diagonal, time_gram
 from padtorch.functional.kernels.pooling import BinStatistics
 from padtorch.functional.kernels.real_form import real_form, solve_real_form, toeplitz_real_form
-from padtorch.functional.kernels.solvers import inverse, regularize, solve
+from padtorch.functional.kernels.solvers import factorize, inverse, regularize, solve
 from padtorch.functional.kernels.spectra import tones
 
 _LOADING = 1e-11  # Relative to a bin's power: what double precision can fit beneath a line.
@@ -103,7 +103,7 @@ def fit_lines(
         return (matrix.diagonal(dim1=-2, dim2=-1).real * lines.seen).sum(-1)
 
     # Multiplying by the Gram matrix itself would square the rounding error.
-    root = torch.linalg.cholesky_ex(regularize(gram, 0.1 * _LOADING))[0]
+    root = factorize(regularize(gram, 0.1 * _LOADING))
     for _ in range(rounds):
         precision = inverse(add_diagonal(lines.covariance(power), noise + misfit + _LOADING))
         half = precision @ root

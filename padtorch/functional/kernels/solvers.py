@@ -57,3 +57,14 @@ def pseudo_inverse_solve(
     weights = (kept / nonzero(values))[..., None]
     solution = (vh.mH @ (weights * (u.mH @ widen(rhs)[..., None])))[..., 0]
     return torch.where(finite.flatten(-2).all(-1, keepdim=True), solution, torch.nan)
+
+
+def factorize(matrix: Tensor) -> Tensor:
+    """Return the lower Cholesky factor of a positive definite ``[..., n, n]``."""
+    return torch.linalg.cholesky_ex(matrix)[0]
+
+
+def solve_factored(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Solve for ``[..., n, k]``, given what :func:`factorize` returned."""
+    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)

@@ -10,7 +10,7 @@ from padtorch.core.checks import check_channel
 Grid = tuple[int, int, int]
 """An antenna axis unfolded, as ``PanelArray.grid``: ``(panels * polarizations, cols, rows)``."""
 
-_MOST_DENSE_SITES = 32  # On a CPU, a matrix product beats FFTs along such short, strided axes.
+MOST_DENSE_SITES = 32  # On a CPU, a matrix product beats FFTs along such short, strided axes.
 
 
 def check_grid(channel: Tensor, grid: Grid) -> None:
@@ -30,7 +30,7 @@ def _transform(x: Tensor, grid: Grid, name: str, inverse: bool) -> Tensor:
         return x.clone()
     fft = torch.fft.fftn if inverse else torch.fft.ifftn
     sites = grid[1] * grid[2]
-    if not x.is_cpu or sites > _MOST_DENSE_SITES:
+    if not x.is_cpu or sites > MOST_DENSE_SITES:
         return fft(x.unflatten(-2, grid), dim=(-3, -2, -1), norm="ortho").flatten(-4, -2)
     taps = fft(x, dim=-1, norm="ortho").reshape(-1, sites, x.shape[-1])
     identity = torch.eye(sites, dtype=x.dtype, device=x.device).view(sites, *grid[1:])
