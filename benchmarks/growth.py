@@ -9,7 +9,8 @@ from functools import partial
 import torch
 
 import padtorch as pt
-from benchmarks.timing import hardware, median_ms, noisy_history, options
+from benchmarks.timing import noisy_history, options
+from padtorch.evaluation.timing import hardware, median_ms
 
 METHODS = ("vector-prony", "pad", "pooled-pad", "hybrid")
 SIZES = {

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 import padtorch as pt
-from benchmarks.timing import hardware, median_ms, noisy_history, options, yardstick
+from benchmarks.timing import noisy_history, options
+from padtorch.evaluation.timing import hardware, median_ms, yardstick
 from tests import paper_loops
 
 SCENARIO = pt.Scenario()

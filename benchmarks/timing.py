@@ -1,12 +1,6 @@
-"""What the benchmarks share: options, the clock, and the channels to predict."""
+"""What the benchmarks share: options, and the channels to predict."""
 
 import argparse
-import os
-import platform
-import statistics
-import time
-from collections.abc import Callable, Mapping
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -22,45 +16,8 @@ def options(description: str | None, rounds: int = 15) -> argparse.ArgumentParse
     return parser
 
 
-def hardware(device: torch.device) -> str:
-    """Describe the machine, and any environment variable that would bend the timings."""
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    parts = [names[0] if names else platform.processor(), f"{torch.get_num_threads()} threads"]
-    if device.type == "cuda":
-        parts.insert(0, torch.cuda.get_device_name(device))
-    tuned = ("MALLOC_", "OMP_", "MKL_", "LD_PRELOAD", "PYTORCH_")
-    parts += [f"{key}={value}" for key, value in os.environ.items() if key.startswith(tuned)]
-    return ", ".join([*parts, f"torch {torch.__version__}"])
-
-
-def median_ms(
-    contenders: Mapping[str, Callable[[], object]], device: torch.device, rounds: int
-) -> dict[str, float]:
-    """Time the contenders in turn, so that all meet the same load, after one untimed round."""
-
-    def clock() -> float:
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-        return time.perf_counter()
-
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds + 1):
-        for name, run in contenders.items():
-            start = clock()
-            run()
-            times[name].append(clock() - start)
-    return {name: 1e3 * statistics.median(found[1:]) for name, found in times.items()}
-
-
 def noisy_history(scenario: pt.Scenario, users: int, device: torch.device) -> Tensor:
     """Return 16 samples at 20 dB."""
     generator = torch.Generator(device).manual_seed(0)
     clean = pt.CDL(scenario).sample(users, 16, generator=generator)
     return pt.add_noise(clean, 20.0, generator=generator)
-
-
-def yardstick(history: Tensor, array: pt.PanelArray) -> Tensor:
-    """Transform the history once over columns, rows and frequency."""
-    return torch.fft.ifftn(history.unflatten(-2, array.grid), dim=(-3, -2, -1))

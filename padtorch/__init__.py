@@ -8,10 +8,12 @@ from padtorch.channel import (
     PanelArray,
     Rays,
     Scenario,
+    SionnaUMa,
     Sounding,
     add_noise,
     ray_bound,
 )
+from padtorch.core.chunks import chunk_memory
 from padtorch.core.soundings import Forecast
 from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
@@ -76,6 +78,7 @@ __all__ = [
     "Resampled",
     "ScalarProny",
     "Scenario",
+    "SionnaUMa",
     "Solver",
     "Sounding",
     "SpectralPAD",
@@ -85,6 +88,7 @@ __all__ = [
     "add_noise",
     "aligned_nmse",
     "build_predictor",
+    "chunk_memory",
     "ezf_rate",
     "functional",
     "load_predictor",

@@ -1,16 +1,20 @@
 """The ``padtorch`` command: dispatch, and errors as one plain message."""
 
 import argparse
+import codecs
 import importlib
+import io
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from types import MappingProxyType
 
 from padtorch import __version__
+from padtorch.core.chunks import chunk_memory
 
 COMMANDS = MappingProxyType(
     {
@@ -18,6 +22,8 @@ COMMANDS = MappingProxyType(
         "train": "Train a predictor with Lightning.",
         "predict": "Predict the future of the channels in a file.",
         "generate": "Write a dataset of CDL channels.",
+        "inspect": "Diagnose the channels in a file, and suggest a predictor and repairs.",
+        "selftest": "Check a GPU's results against the CPU's, and print its speeds.",
     }
 )
 
@@ -43,6 +49,13 @@ def _say(kind: str, message: object) -> None:
 def _command_setting() -> Iterator[None]:
     """Shorten warnings, find the user's own modules, and let a termination clean up."""
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):  # An ASCII locale must not refuse a name or a ±.
+        if isinstance(stream, io.TextIOWrapper):
+            ascii_only = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(
+                encoding="utf-8" if ascii_only else None,
+                errors="surrogateescape" if ascii_only else "replace",
+            )
     folder = os.getcwd()
     sys.path.append(folder)
     try:
@@ -63,7 +76,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             from padtorch.commands.options import parse
 
             command = importlib.import_module(f"padtorch.commands.{name}")
-            command.run(parse(name, COMMANDS[name], command.add_arguments, arguments[1:]))
+            read = partial(parse, name, COMMANDS[name], command.add_arguments)
+            options = getattr(command, "read_options", lambda read, flags: read(flags))(
+                read, arguments[1:]
+            )
+            with chunk_memory(options.get("chunk_mb")):
+                command.run(options)
     except KeyboardInterrupt:
         _say("stopped", "interrupted")
         return 130

@@ -28,15 +28,19 @@ CASE = Case(scenario=SMALL, sample_snr_db=20.0, users=16)
 def test_the_default_command(padtorch):
     printed = padtorch("evaluate", "--users", 16, *SMALL_FLAGS).out
     results = Results.load("results/results.json")
-    assert list(results.cases) == ["CDL-A, 60 km/h, clean", "CDL-A, 30 km/h, 20 dB samples"]
+    assert list(results.cases) == [
+        "CDL-A, 60 km/h, clean",
+        "CDL-A, 30 km/h, 20 dB samples",
+        "CDL-A, 30 km/h, 20 dB samples, every 10 slots, all slots",
+    ]
     rows = {row.method: row for row in results.of_case("CDL-A, 30 km/h, 20 dB samples")}
     ranking = ["Perfect CSI", "Bound (told the rays)", "PooledPAD", "Vector Prony", "Hold last"]
     assert sorted(ranking, key=lambda name: -rows[name].sum_rate.value) == ranking
-    assert all(name in printed for name in [*rows, "Hold last at 3 km/h", "RNN", "Hybrid"])
+    assert all(name in printed for name in [*rows, "Hold last at 3 km/h", "SpectralPAD", "Hybrid"])
     assert rows["Perfect CSI"].rate_share.value == 1
     assert rows["PAD"].nmse_db.low < rows["PAD"].nmse_db.value < rows["PAD"].nmse_db.high
     assert results.to_json() == Path("results/results.json").read_text()
-    for plot in ("rate_vs_snr.png", "error_vs_horizon.png"):
+    for plot in ("rate_vs_snr.png", "error_vs_horizon.png", "rate_by_slot.png"):
         assert Path("results", plot).read_bytes().startswith(b"\x89PNG")
 
     again = ("evaluate", "--users", 8, "--methods", "[hold-last]", *SMALL_FLAGS)
@@ -195,7 +199,7 @@ def test_pooled_pad_in_the_corners(model, speed_kmh, period_ms, history):
 def test_all_methods_and_the_shape_of_the_table():
     case = Case(scenario=SMALL, sample_snr_db=20.0, users=2)
     many_methods = markdown_table(evaluate(["all"], case)).splitlines()
-    assert len(many_methods) == 2 + 12
+    assert len(many_methods) == 2 + 14
     assert many_methods[-1].startswith("| Hybrid |")
     many_cases = markdown_table(evaluate(["hold-last"], [case] * 3), ["sgcs"]).splitlines()
     assert (many_cases[0], len(many_cases)) == ("| SGCS | Hold last |", 2 + 3)

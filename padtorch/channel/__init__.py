@@ -3,6 +3,7 @@
 from padtorch.channel.array import PanelArray
 from padtorch.channel.bound import ray_bound
 from padtorch.channel.cdl import CDL, AliasingWarning
+from padtorch.channel.drawn import SionnaUMa
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.impairments import Impairments, add_noise
 from padtorch.channel.mix import Mix
@@ -23,6 +24,7 @@ __all__ = [
     "Rays",
     "Scenario",
     "Schedule",
+    "SionnaUMa",
     "Sounding",
     "add_noise",
     "angle_spread",

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class CDL:
         self.scenario = Scenario() if scenario is None else scenario
         if not isinstance(self.scenario, Scenario):
             raise TypeError(f"scenario must be a Scenario, found {scenario!r}")
-        self._profile = scaled_profile(self.scenario)
+        self.profile = scaled_profile(self.scenario)
         doppler = self.scenario.doppler_per_sample
         if doppler > 0.5:
             warnings.warn(
@@ -56,7 +57,7 @@ class CDL:
         """Draw the rays of independent users, by default on the generator's device."""
         _check_draw(users, generator)
         check_memory(users * 50_000, f"the rays of {users} users")
-        return sample_rays(self.scenario, users, generator, device, self._profile)
+        return sample_rays(self.scenario, users, generator, device, self.profile)
 
     def synthesize(
         self, rays: Rays, steps: int, *, start: int = 0, dtype: torch.dtype = torch.complex64
@@ -65,9 +66,35 @@ class CDL:
 
         The rays give the speed, delays and angles; the scenario gives the arrays and the grid.
         """
-        return self._fill(
-            lambda span: rays[span], len(rays), steps, start, dtype, rays.power.device
-        )
+        return self._fill(rays.__getitem__, len(rays), _run(start, steps, rays.power.device), dtype)
+
+    def at(
+        self,
+        rays: Rays,
+        times: Tensor | Sequence[float],
+        frequencies: Tensor | Sequence[float] | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Tensor:
+        """Return the noise-free channel ``[user, time, rx, tx, freq]`` at any times and tones.
+
+        Args:
+            rays: The users' rays. Their Doppler, angles and phases are the same on all tones.
+            times: ``[time]`` or ``[user, time]``, in sample periods.
+            frequencies: In subcarrier spacings from the scenario's first tone; by default its own.
+            dtype: The precision.
+        """
+        place = partial(torch.as_tensor, dtype=torch.float64, device=rays.power.device)
+        when, tones = place(times), None if frequencies is None else place(frequencies)
+        if when.shape[:-1] not in ((), (len(rays),)) or not when.ndim or not when.shape[-1]:
+            raise ValueError(
+                f"times must have shape [time] or [{len(rays)}, time], found {list(when.shape)}"
+            )
+        if tones is not None and (tones.ndim != 1 or not len(tones)):
+            raise ValueError(
+                f"frequencies must list at least one tone, found shape {list(tones.shape)}"
+            )
+        return self._fill(rays.__getitem__, len(rays), when, dtype, tones)
 
     def sample(
         self,
@@ -84,23 +111,22 @@ class CDL:
 
         def draw(span: slice) -> Rays:
             count = span.stop - span.start
-            return sample_rays(self.scenario, count, generator, target, self._profile)
+            return sample_rays(self.scenario, count, generator, target, self.profile)
 
-        return self._fill(draw, users, steps, 0, dtype, target)
+        return self._fill(draw, users, _run(0, steps, target), dtype)
 
     def _fill(
         self,
         rays_of: Callable[[slice], Rays],
         users: int,
-        steps: int,
-        start: int,
+        times: Tensor,
         dtype: torch.dtype,
-        device: torch.device,
+        tones: Tensor | None = None,
     ) -> Tensor:
         """Synthesise in blocks of users and samples, so that working memory stays bounded."""
-        check_int(steps, "steps")
         check_choice(dtype, "dtype", (torch.complex64, torch.complex128))
         rx, tx, freq = self.scenario.sample_shape
+        steps, device, freq = times.shape[-1], times.device, freq if tones is None else len(tones)
         shape = (users, steps, rx, tx, freq)
         check_memory(math.prod(shape) * dtype.itemsize, f"a channel of shape {list(shape)}")
         channel = torch.empty(shape, dtype=dtype, device=device)
@@ -112,14 +138,21 @@ class CDL:
             step_bytes += (rx * tx + 16) * ray_bytes
         span = min(steps, max(16, chunk_size(step_bytes, device)))
         block = chunk_size(max(span * step_bytes, (rx * tx + 16) * ray_bytes) // 2, device)
-        times = torch.arange(start, start + steps, dtype=torch.float64, device=device)
         for first in range(0, users, block):
             group = slice(first, min(first + block, users))
-            rays = rays_of(group)
+            rays, when = rays_of(group), times[group] if times.ndim > 1 else times
             for step in range(0, steps, span):
                 period = slice(step, step + span)
-                channel[group, period] = synthesize(rays, self.scenario, times[period], dtype)
+                channel[group, period] = synthesize(
+                    rays, self.scenario, when[..., period], dtype, tones
+                )
         return channel
+
+
+def _run(start: int, steps: int, device: torch.device) -> Tensor:
+    check_int(steps, "steps")
+    check_memory(8 * steps, f"{steps} steps")
+    return torch.arange(start, start + steps, dtype=torch.float64, device=device)
 
 
 def _check_draw(users: int, generator: torch.Generator) -> None:

@@ -74,7 +74,7 @@ class Dynamics:
         of a recording can be made without those before it.
         """
         floor, share = 10 ** (-self.blockage_db / 20), self.blocked_share
-        place = seconds * (1e3 / self.blockage_interval_ms) + keys[..., :1]
+        place = seconds.unsqueeze(-2) * (1e3 / self.blockage_interval_ms) + keys[..., :1]
         seed, cell = (keys[..., 1:] * _MASK).long(), place.floor()
         before, now = (
             1 - (1 - floor) * (_hash(seed, cell.long() - back) < share).double() for back in (1, 0)

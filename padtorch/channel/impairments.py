@@ -1,7 +1,7 @@
 """What separates a channel estimate from the channel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +15,7 @@ def add_noise(
     channel: Tensor,
     snr_db: float | Tensor,
     *,
-    generator: torch.Generator,
+    generator: torch.Generator | Sequence[torch.Generator],
     power: float | Tensor = 1.0,
 ) -> Tensor:
     """Add white complex Gaussian estimation noise of variance ``power * 10^(-snr_db / 10)``.
@@ -23,16 +23,18 @@ def add_noise(
     Args:
         channel: ``[..., time, rx, tx, freq]``.
         snr_db: The sample SNR: a number, or a tensor with the channel's leading axes.
-        generator: The source of randomness.
+        generator: The source of randomness. Several share the first axis equally, in order.
         power: The channel's power per entry, in the same form. The generator's is 1.
     """
     check_channel(channel, "channel")
     if not isinstance(snr_db, Tensor):
         check_range(snr_db, "snr_db", -100, 300)
     deviation = torch.as_tensor(power**0.5 * 10 ** (-snr_db / 20), dtype=channel.real.dtype)
-    noise = torch.randn(
-        channel.shape, dtype=channel.dtype, generator=generator, device=generator.device
-    ).to(channel.device)
+    generators = [generator] if isinstance(generator, torch.Generator) else generator
+    noise = torch.empty(channel.shape, dtype=channel.dtype, device=generators[0].device)
+    for part, source in zip(noise.chunk(len(generators)), generators, strict=False):
+        part.normal_(generator=source)
+    noise = noise.to(channel.device)
     return torch.addcmul(channel, noise, deviation.to(channel.device)[..., None, None, None, None])
 
 
@@ -95,11 +97,16 @@ class Impairments:
         """Whether any fault is switched on."""
         return self != Impairments()
 
+    @property
+    def white(self) -> bool:
+        """Whether the noise is the same on all antennas and tones."""
+        return not (self.antenna_noise_spread_db or self.tone_noise_spread_db)
+
     def measure(
         self, channel: Tensor, snr_db: float | Tensor | None, *, generator: torch.Generator
     ) -> Tensor:
         """Add noise, unequal if asked, to a channel of unit power, and then every other fault."""
-        if self.antenna_noise_spread_db or self.tone_noise_spread_db:
+        if not self.white:
             if snr_db is None:
                 raise ValueError("a noise spread needs noise; give a sample_snr_db")
             tx, freq = channel.shape[-2:]

@@ -1,6 +1,7 @@
 """Drawing users and their rays (TR 38.901 section 7.7.1, steps 1 to 3)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -52,6 +53,12 @@ class Rays:
         """
         return (self.phases[:, :, -3:, 0, 1] * 1e3) % 1
 
+    def redrawn(self, generator: torch.Generator) -> "Rays":
+        """Return the same rays with a new phase each, as a wide duplex gap may give them."""
+        turns = torch.randint(6283, self.power.shape, generator=generator, device=generator.device)
+        # Whole milliradians leave the keys, and so the blockage, as they are.
+        return replace(self, phases=self.phases + turns.to(self.phases)[..., None, None] * 1e-3)
+
     def at_speed(self, speed_kmh: float | Tensor) -> "Rays":
         """Return the same rays at another speed: one for all users, or one each."""
         speed = torch.as_tensor(speed_kmh, dtype=torch.float64, device=self.power.device)
@@ -65,16 +72,21 @@ class Rays:
 def sample_rays(
     scenario: Scenario,
     users: int,
-    generator: torch.Generator,
+    generator: torch.Generator | Sequence[torch.Generator],
     device: torch.device | str | None = None,
     profile: Profile | None = None,
 ) -> Rays:
-    """Draw independent users, on the generator's device unless another is given."""
-    device = generator.device if device is None else device
+    """Draw independent users, on the generator's device unless another is given.
+
+    Of several generators, each draws that many users.
+    """
+    generators = [generator] if isinstance(generator, torch.Generator) else generator
+    device = generators[0].device if device is None else device
     delay, power, angles, xpr = (x.to(device) for x in profile or scaled_profile(scenario))
     # One row of draws for each user: on a CPU, a batch drawn in pieces equals one drawn whole.
     sizes = [4, 3 * power.numel(), 4 * power.numel()]
-    draws = torch.rand(users, sum(sizes), generator=generator, device=generator.device)
+    parts = [torch.rand(users, sum(sizes), generator=g, device=g.device) for g in generators]
+    draws, users = parts[0] if len(parts) == 1 else torch.cat(parts), users * len(parts)
     per_user, coupling, phases = draws.to(device).split(sizes, 1)
     offset, speed, heading, bearing = per_user.double().unbind(1)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import MAX_HORIZON, check_int
+from padtorch.core.checks import check_int
+from padtorch.core.limits import check_memory
 
 
 class Schedule(NamedTuple):
@@ -98,6 +99,11 @@ class Sounding:
         return self.period_slots or 1
 
     @property
+    def usual_horizon(self) -> int:
+        """The slots to predict if nothing else is asked: to the next sounding, or else 8."""
+        return self.period if self.period > 1 else 8
+
+    @property
     def even(self) -> bool:
         """Whether the soundings are one period apart."""
         return not self.stagger_slots and (bool(self.period_slots) or "D" not in self.tdd_pattern)
@@ -162,7 +168,11 @@ class Sounding:
             users: How many users get a stagger of their own.
             generator: Draws the stagger.
         """
-        check_int(count, "count", high=MAX_HORIZON)
+        check_int(count, "count")
+        check_memory(
+            64 * count * (users * (self.stagger_slots + 1) if self.stagger_slots else 1),
+            "the schedule",
+        )
         slots = torch.tensor(self._planned(count), device="cpu")
         if self.stagger_slots:
             if generator is None:

@@ -12,6 +12,7 @@ from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import SPEED_OF_LIGHT_M_S, Scenario, doppler_per_sample
 from padtorch.channel.tables import TABLES
 from padtorch.core.elementary import phasor, rescale
+from padtorch.core.precision import reduced_products
 
 
 class RayFactors(NamedTuple):
@@ -81,13 +82,14 @@ def _time_factor(
 
 
 def _factors(
-    rays: Rays, scenario: Scenario, time: Tensor, scale: Tensor | None = None
+    rays: Rays, scenario: Scenario, time: Tensor, tones: Tensor | None, scale: Tensor | None = None
 ) -> RayFactors:
     gain, rx_direction, tx_direction = _gains(rays, scenario)
     if scenario.normalize:
         gain = gain * (_unit_scale(gain) if scale is None else scale)
     count, dtype = scenario.subcarriers, time.dtype
-    index = torch.arange(count, dtype=torch.float64, device=time.device) - count // 2
+    tones = torch.arange(count, dtype=torch.float64, device=time.device) if tones is None else tones
+    index = tones - count // 2
     return RayFactors(
         time=time,
         rx=_steering(scenario.ue_array, rx_direction, dtype),
@@ -97,21 +99,25 @@ def _factors(
     )
 
 
-def ray_factors(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype) -> RayFactors:
+def ray_factors(
+    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype, tones: Tensor | None = None
+) -> RayFactors:
     """Evaluate the factors of eq. 7.5-22 at ``times``, which count samples, without drift."""
     _, aoa, _, zoa = rays.angles.flatten(2).unbind(1)
     if scenario.dynamics.steady:
         per_kmh = doppler_per_sample(1.0, scenario.carrier_hz, scenario.sample_period_ms)
         speed = per_kmh * rays.speed_kmh[:, None]
-        cycles = (zoa.sin() * (aoa - rays.heading[:, None]).cos() * speed)[..., None] * times
+        cycles = (zoa.sin() * (aoa - rays.heading[:, None]).cos() * speed)[
+            ..., None
+        ] * times.unsqueeze(-2)
     else:
         moved = _moved_m(rays, scenario, times) * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
         cycles = zoa.sin()[..., None] * (torch.exp(-1j * aoa)[..., None] * moved[:, None]).real
-    return _factors(rays, scenario, _time_factor(rays, scenario, times, cycles, dtype))
+    return _factors(rays, scenario, _time_factor(rays, scenario, times, cycles, dtype), tones)
 
 
 def _drifting_factors(
-    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype
+    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype, tones: Tensor | None
 ) -> RayFactors:
     """Return the factors of ``user * time`` users with one sample each."""
     moved, los = _moved_m(rays, scenario, times), TABLES[scenario.model].los
@@ -119,7 +125,7 @@ def _drifting_factors(
     cycles = shortened.flatten(2).mT * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
     time = _time_factor(rays, scenario, times, cycles, dtype).mT.flatten(0, 1)[..., None]
     scale = _unit_scale(_gains(rays, scenario)[0]).repeat_interleave(moved.shape[1], 0)
-    return _factors(drifted, scenario, time, scale)
+    return _factors(drifted, scenario, time, tones, scale)
 
 
 def superpose(factors: RayFactors, amplitude: Tensor) -> Tensor:
@@ -136,14 +142,21 @@ def superpose(factors: RayFactors, amplitude: Tensor) -> Tensor:
     return channel.view(users, time.shape[-1], rx.shape[2], -1, subcarriers)
 
 
-def synthesize(rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the channel ``[user, time, rx, tx, freq]`` of the rays at ``times``, in one piece."""
+def synthesize(
+    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype, tones: Tensor | None = None
+) -> Tensor:
+    """Return the channel ``[user, time, rx, tx, freq]`` of the rays, in one piece.
+
+    ``times`` is ``[time]`` or ``[user, time]``, and ``tones`` count from the scenario's first.
+    """
+    if reduced_products() and dtype == torch.complex64:
+        return synthesize(rays, scenario, times, torch.complex128, tones).to(dtype)
     phasors = torch.view_as_real(phasor(rays.phases.flatten(1, 2).flatten(2) / math.tau, dtype))
     if scenario.dynamics.drift:
-        factors = _drifting_factors(rays, scenario, times, dtype)
-        phasors = phasors.repeat_interleave(len(times), 0)
+        factors = _drifting_factors(rays, scenario, times, dtype, tones)
+        phasors = phasors.repeat_interleave(times.shape[-1], 0)
     else:
-        factors = ray_factors(rays, scenario, times, dtype)
+        factors = ray_factors(rays, scenario, times, dtype, tones)
     amplitude = torch.view_as_complex(factors.gain.flatten(2, 3) @ phasors)
     channel = superpose(factors, amplitude.unflatten(2, factors.gain.shape[2:4]))
-    return channel.view(len(rays), len(times), *channel.shape[2:])
+    return channel.view(len(rays), times.shape[-1], *channel.shape[2:])

@@ -2,12 +2,15 @@
 
 import codecs
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 MAX_CONFIG_BYTES = 1 << 20
+MAX_VALUES = 100_000  # With every alias written out.
+MAX_DEPTH = 32
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -33,6 +36,42 @@ _Loader.add_implicit_resolver(
 )
 
 
+def check_extent(text: str) -> None:
+    """Refuse YAML that nests too deeply, or whose aliases multiply, before anything is built."""
+    anchors: dict[str, tuple[int, int]] = {}
+    stack: list[list[Any]] = [[None, 0, 0]]  # Each open collection's anchor, values and depth.
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            stack.append([event.anchor, 1, 0])
+            anchor, size, depth = None, 0, 0
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, size, depth = stack.pop()
+            depth += 1
+        elif isinstance(event, yaml.AliasEvent):
+            if any(event.anchor == entry[0] for entry in stack):
+                raise ValueError(f"the alias *{event.anchor} contains itself; write it out")
+            anchor, (size, depth) = None, anchors.get(event.anchor, (1, 0))
+        elif isinstance(event, yaml.ScalarEvent):
+            check_option_text(event.value)
+            anchor, size, depth = event.anchor, 1 + len(event.value) // 100, 0
+        else:
+            continue
+        if anchor is not None:
+            anchors[anchor] = size, depth
+        stack[-1][1:] = stack[-1][1] + size, max(stack[-1][2], depth)
+        if len(stack) + depth > MAX_DEPTH:
+            raise ValueError(f"it nests more than {MAX_DEPTH} levels deep; no option needs that")
+        if stack[-1][1] > MAX_VALUES:
+            raise ValueError(f"it holds over {MAX_VALUES:,} values with its aliases written out")
+
+
+def check_option_text(text: str) -> None:
+    """Do as :func:`check_extent` for a value that the option parser will read as YAML itself."""
+    if text.lstrip().startswith(("[", "{", "&", "- ")) or "\n" in text:
+        with suppress(yaml.YAMLError):
+            check_extent(text)
+
+
 def _decode(data: bytes) -> str:
     for marks, encoding in _MARKS:
         if data.startswith(marks):
@@ -51,15 +90,18 @@ def read_config(path: Path) -> dict[str, Any]:
     if len(data) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path}: a config file may have up to 1 MiB; this is larger")
     try:
-        content = yaml.load(_decode(data), _Loader)
+        check_extent(text := _decode(data))
+        content = yaml.load(text, _Loader)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise ValueError(f"{path}: line {line} is not valid YAML: {error.problem}") from error
     except yaml.YAMLError as error:
-        raise ValueError(f"{path}: it is not YAML text: {error}") from error
+        raise ValueError(f"{path}: it is not text; name a YAML file") from error
     if not isinstance(content, dict):
         found = "nothing" if content is None else f"{content!r:.60}"
         raise ValueError(f"{path}: it must hold lines of 'key: value', found {found}")

@@ -11,22 +11,27 @@ from jsonargparse import ArgumentParser, Namespace
 from rich.console import Console
 
 from padtorch.channel import Scenario
-from padtorch.commands.options import (
+from padtorch.commands.options import built, explained
+from padtorch.commands.shared import (
     add_device_argument,
     add_file_arguments,
-    built,
+    add_repair_arguments,
     checked_device,
-    explained,
+    next_free,
     open_file,
     progress_bar,
+    read_repairs,
 )
 from padtorch.core.checks import check_choice, check_int
-from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate, reference_cases
+from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate
+from padtorch.evaluation.cases import default_cases
 from padtorch.evaluation.methods import is_reference
-from padtorch.evaluation.report import check_folder, write_report
+from padtorch.evaluation.report import REPORT_FILES, check_folder, write_report
 from padtorch.evaluation.run import expand_all
-from padtorch.evaluation.tables import COLUMNS, DEFAULT_COLUMNS, terminal_table
-from padtorch.predictors.loading import NAMED, SHIPPED
+from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
+from padtorch.io.atomic import check_not_input
+from padtorch.io.figures import FORMATS
+from padtorch.predictors.loading import NAMED, SHIPPED, weights_files
 
 MAX_CASES = 10_000
 
@@ -47,7 +52,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--columns",
         type=list[str],
         default=list(DEFAULT_COLUMNS),
-        help=f"The table's columns, from {', '.join(COLUMNS)}. JSON and CSV hold them all.",
+        help=f"The table's columns, from {', '.join(COLUMNS)}. JSON and CSV hold them all. With "
+        "--align, the default shows the aligned NMSE and SGCS.",
+    )
+    parser.add_argument(
+        "--plot_formats", type=list[str], default=["png"], help="Of png, pdf and svg."
     )
     parser.add_argument("--snr_db", type=float, default=20.0, help="The table's receiver SNR.")
     parser.add_argument("--seed", type=int, default=0, help="Of the test channels and noise.")
@@ -56,7 +65,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=list[dict],
         default=[],
         help="Cases, each given by the options of a case (below) that differ. Without cases, a "
-        "sweep, a speed or a sample SNR, the two reference cases run.",
+        "sweep, a speed or a sample SNR, the three default cases run.",
     )
     parser.add_argument(
         "--sweep",
@@ -67,7 +76,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_argument(parser)
     parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
     parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
-    parser.add_argument("--data", type=str | None, help="Evaluate on this channel file.")
+    parser.add_argument("--data", type=str | None, help="Evaluate on this file, folder or pattern.")
     parser.add_argument("--target", type=str | None, help="A file with the samples that follow.")
     parser.add_argument("--target_variable", type=str | None, help="Which array of that file.")
     parser.add_argument(
@@ -79,6 +88,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--noise_draws", type=int, default=1, help="Uses of each window, with fresh noise."
     )
     add_file_arguments(parser)
+    add_repair_arguments(parser)
     parser.add_class_arguments(Case, instantiate=False)
     parser.set_defaults({"scenario.speed_kmh": None})  # To tell whether the user gave one.
 
@@ -124,7 +134,7 @@ def read_cases(options: Namespace) -> list[Case]:
     check_int(count, "the number of cases", high=MAX_CASES)
     chosen = speed_given or base["sample_snr_db"] is not None or base["user_speeds_kmh"]
     if not (chosen or options.cases or sweep or options.data):
-        return reference_cases(case({}))
+        return default_cases(case({}))
     cases = []
     for entry, *values in itertools.product(options.cases or [{}], *sweep.values()):
         point = dict(zip(sweep, values, strict=True))
@@ -135,17 +145,10 @@ def read_cases(options: Namespace) -> list[Case]:
 
 
 def _with_repairs(method: str | dict, options: Namespace) -> str | dict:
-    repairs = {key: True for key in ("align", "fill_gaps") if options[key]}
+    repairs = {key: value for key, value in vars(read_repairs(options)).items() if value}
     if not repairs or is_reference(method):
         return method
     return repairs | ({"class_path": method} if isinstance(method, str) else method)
-
-
-def _folder(output: str | None) -> Path:
-    if output is not None:
-        return Path(output)
-    names = itertools.chain(["results"], (f"results-{number}" for number in itertools.count(2)))
-    return next(Path(name) for name in names if not Path(name).exists())
 
 
 @contextmanager
@@ -177,20 +180,31 @@ def run(options: Namespace) -> None:
     options["scenario.speed_kmh"] = Scenario.speed_kmh
     for column in options.columns:
         check_choice(column, "each entry of columns", COLUMNS)
-    folder = (
-        Path("results") if options.overwrite and not options.output else _folder(options.output)
-    )
-    check_folder(folder, options.overwrite)
-    file = None
+    folder = Path(options.output or ("results" if options.overwrite else next_free("results")))
+    for kind in options.plot_formats:
+        check_choice(kind, "each entry of plot_formats", FORMATS)
+    methods, file = [_with_repairs(method, options) for method in expand_all(options.methods)], None
+    if options.columns == list(DEFAULT_COLUMNS) and any(
+        isinstance(m, dict) and m.get("align") for m in methods
+    ):
+        options.columns = list(ALIGNED_COLUMNS)
     if options.data is not None:
         target = {"target": options.target, "target_variable": options.target_variable}
         file = open_file(options.data, options, **target)
-    elif given := [key for key in ("axes", "variable", "target", "stride") if options[key]]:
+    elif given := [
+        key for key in ("axes", "variable", "target", "stride", "times", "observed") if options[key]
+    ]:
         raise ValueError(f"{given[0]} describes a file; name one with --data")
+    for name in REPORT_FILES:
+        check_not_input(
+            folder / name,
+            [*options.configs, *weights_files(methods), *(file.paths if file else ())],
+        )
+    check_folder(folder, options.overwrite)
 
     with _processes(options) as (device, reports), progress_bar("Evaluating", reports) as progress:
         results = evaluate(
-            [_with_repairs(method, options) for method in expand_all(options.methods)],
+            methods,
             cases,
             file=file,
             array=built(options).array,
@@ -208,5 +222,11 @@ def run(options: Namespace) -> None:
             console.width = max(console.width, 140)
         for case in results.cases:
             console.print(terminal_table(results, case, options.columns))
-        write_report(results, folder, options.columns, overwrite=options.overwrite)
-        print(f"Wrote results.json, results.csv, results.md and the plots to {folder}")
+        write_report(
+            results,
+            folder,
+            options.columns,
+            overwrite=options.overwrite,
+            plot_formats=options.plot_formats,
+        )
+        print(f"Wrote results.json, .csv, .md, .tex and the plots to {folder}")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Literal
 
 import torch
@@ -9,15 +10,18 @@ from jsonargparse import ArgumentParser, Namespace
 
 from padtorch.channel import CDL, Impairments, Scenario
 from padtorch.channel.seeds import stream_generator
-from padtorch.commands.options import (
+from padtorch.channel.sounding import Sounding
+from padtorch.commands.options import built, require
+from padtorch.commands.shared import (
+    add_band_argument,
     add_device_argument,
-    built,
     checked_device,
     progress_bar,
-    require,
 )
-from padtorch.core.checks import check_int
+from padtorch.core.checks import band_tones, check_int
+from padtorch.core.limits import check_file_size
 from padtorch.io import Layout, channel_writer
+from padtorch.io.atomic import check_not_input
 from padtorch.io.axes import STANDARD_AXES
 from padtorch.io.channel_file import BLOCK_BYTES
 
@@ -29,7 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--output", type=str | None, help=f"A .npy, .mat or .h5 file, with axes '{STANDARD_AXES}'."
     )
     parser.add_argument("--users", type=int, default=256, help="Independent users.")
-    parser.add_argument("--steps", type=int, default=24, help="Samples in time.")
+    parser.add_argument(
+        "--steps", type=int, default=24, help="Samples in time; with a sounding, soundings."
+    )
     parser.add_argument("--seed", type=int, default=0, help="Of the channels and their faults.")
     parser.add_argument(
         "--sample_snr_db", type=float | None, help="Add estimation noise at this SNR."
@@ -40,6 +46,26 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_argument(parser)
     parser.add_class_arguments(Scenario, "scenario")
     parser.add_class_arguments(Impairments, "impairments")
+    parser.add_class_arguments(Sounding, "sounding")
+    add_band_argument(
+        parser, "Carry the tones on to the end of this band, which gets no noise or fault."
+    )
+    parser.add_argument(
+        "--redraw_phases",
+        action="store_true",
+        help="Give each ray a new phase beyond the sounded tones.",
+    )
+
+
+def _further_tones(values: Namespace) -> list[int]:
+    band, count = band_tones(values.target_band), values.scenario.subcarriers
+    if band is None and values.redraw_phases:
+        raise ValueError("redraw_phases needs a target_band")
+    if band is not None and band.start < count:
+        raise ValueError(
+            f"target_band must lie after the {count} sounded tones, so from {count} on"
+        )
+    return list(range(count, band.stop if band else count))
 
 
 def run(options: Namespace) -> None:
@@ -49,26 +75,50 @@ def run(options: Namespace) -> None:
     check_int(users, "users")
     check_int(steps, "steps")
     check_int(values.seed, "seed", low=0, high=2**32 - 1)
-    model, sample_shape = CDL(values.scenario), values.scenario.sample_shape
-    layout = Layout.fit(STANDARD_AXES, (users, steps, *sample_shape), matlab=False)
+    check_not_input(Path(values.output), options.configs)
+    model, further, sounding = CDL(values.scenario), _further_tones(values), values.sounding
+    rx, tx, tones = values.scenario.sample_shape
+    layout = Layout.fit(STANDARD_AXES, (users, steps, rx, tx, tones + len(further)), matlab=False)
+    check_file_size(math.prod(layout.sizes) * dtype.itemsize, values.output)
     description = {key: values[key] for key in ("seed", "sample_snr_db")}
-    description |= {key: asdict(values[key]) for key in ("scenario", "impairments")}
+    description |= {key: asdict(values[key]) for key in ("scenario", "impairments", "sounding")}
+    if further:
+        description |= {"sounded_tones": tones, "redraw_phases": values.redraw_phases}
 
-    span = max(1, BLOCK_BYTES // (2 * math.prod(sample_shape) * dtype.itemsize))
-    size = min(max(1, span // steps), _MAX_BLOCK_USERS)
     channels = torch.Generator().manual_seed(values.seed)
-    faults = stream_generator(values.seed, "dataset", 0)
+    faults, staggers, phases = (stream_generator(values.seed, "dataset", at) for at in range(3))
+    slots, times, observed = sounding.schedule(
+        steps, (rx, tx, tones), users=users, generator=staggers
+    )
+    if observed is not None and further:
+        observed = torch.nn.functional.pad(
+            observed.expand(-1, -1, -1, tones), (0, len(further)), value=True
+        )
+    beside = {"times": None if sounding.even else times.view(-1, steps)}
+    beside["observed"] = None if observed is None else observed[None]
+    span = max(1, BLOCK_BYTES // (2 * math.prod(layout.sizes[2:]) * dtype.itemsize))
+    size = min(max(1, span // steps), _MAX_BLOCK_USERS)
     with (
         channel_writer(
-            values.output, layout, dtype, description, overwrite=values.overwrite
+            values.output, layout, dtype, description, overwrite=values.overwrite, **beside
         ) as put,
         progress_bar("Generating") as progress,
     ):
         for user in range(0, users, size):
             rays = model.rays(min(size, users - user), generator=channels, device=device)
+            far = rays.redrawn(phases) if values.redraw_phases else rays
             for time in range(0, steps, span):
-                block = model.synthesize(rays, min(span, steps - time), start=time, dtype=dtype)
+                when = (slots[user : user + size] if slots.ndim > 1 else slots)[
+                    ..., time : time + span
+                ]
+                block = model.at(rays, when, dtype=dtype)
                 block = values.impairments.measure(block, values.sample_snr_db, generator=faults)
-                put(block, user, time)
+                if further:
+                    block = torch.cat([block, model.at(far, when, further, dtype=dtype)], -1)
+                put(
+                    block if observed is None else block * observed[time : time + span].to(device),
+                    user,
+                    time,
+                )
                 progress(user * steps + len(rays) * (time + block.shape[1]), users * steps)
     print(f"Wrote {list(layout.sizes)} ({STANDARD_AXES}) to {values.output}")

@@ -1,25 +1,26 @@
-"""Flags and config files, and the options that several commands share."""
+"""Merging flags and config files."""
 
 import argparse
 import difflib
+import itertools
 import json
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
-import torch
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
-from rich.console import Console
-from rich.progress import Progress
 
-from padtorch.channel import PanelArray
-from padtorch.commands.config import read_config
-from padtorch.io import PRESETS, ChannelFile
+from padtorch.commands.config import check_option_text, read_config
 
-_LISTS_OF_NAMES = ("--methods", "--columns")
+_LISTS_OF_NAMES = ("--methods", "--columns", "--plot_formats")
+_LISTS_OF_NUMBERS = ("--horizon", "--target_band", "--tones", "--data.horizon", "--data.tones")
+_TYPE_WORDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
+_TYPE_WORDS |= {"list": "a list", "tuple": "a list of fixed length", "dict": "a mapping"}
 
 
 class _Formatter(DefaultHelpFormatter):
@@ -35,13 +36,49 @@ class _Formatter(DefaultHelpFormatter):
         )
 
 
+def _wanted(hint: Any) -> str:
+    """Put a type into words."""
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin is Literal:
+        return " or ".join(map(repr, parts))
+    if origin in (Union, UnionType):
+        return " or ".join(dict.fromkeys(_wanted(x) for x in parts if x is not type(None)))
+    if origin is tuple and ... not in parts:
+        return f"a list of {len(parts)} values"
+    if origin in (list, tuple):
+        return f"a list, each entry {_wanted(parts[0])}" if parts else "a list"
+    return _TYPE_WORDS.get(getattr(origin or hint, "__name__", ""), "a mapping of its options")
+
+
+def _plain_message(message: str, parser: ArgumentParser) -> str:
+    """Replace the parser's account of the types that it tried by what is wanted."""
+    keys = re.findall(r'(?:Parser key "|argument --)([\w.]+)', message)
+    action = next((a for a in parser._actions if keys and a.dest == keys[0]), None)
+    hint = getattr(action, "_typehint", None)
+    unknown = re.search(r"not accepted|does not accept|expected one arg", message)
+    if hint is None or unknown:
+        lines = [
+            x.strip(" -")
+            for x in message.splitlines()
+            if not re.search(r"<class|Subtypes|Errors:|Given value|does not validate", x, re.I)
+        ]
+        return re.sub(r'Parser key "(.*?)"', r"\1", " ".join(lines))
+    if own := re.search(r"\w+ must [^\n]*", message):
+        return f"{keys[0]}: {own[0]}"
+    value = re.findall(r"(?:Got|Given) value: ([^\n]*)", message)
+    found = f", found {value[-1]:.60}" if value else ""
+    if len(keys) > 1:
+        return f"{'.'.join(keys)} has a value of the wrong kind{found}; see --help"
+    return f"{keys[0]} must be {_wanted(hint)}{found}"
+
+
 @contextmanager
 def explained(parser: ArgumentParser, where: str = "") -> Iterator[None]:
     """Turn a parser's error into a plain one that says where, and suggests a key."""
     try:
         yield
     except argparse.ArgumentError as error:
-        message = str(error)
+        message = _plain_message(str(error), parser)
         unknown = re.search(
             r"(?:not accepted|does not accept option|arguments:)\s*['-]*([\w.]+)", message
         )
@@ -53,10 +90,34 @@ def explained(parser: ArgumentParser, where: str = "") -> Iterator[None]:
         raise ValueError(f"{where}{message}") from error
 
 
-def _underscores(argument: str) -> str:
+def underscores(argument: str) -> str:
     """Let ``--sample-snr-db`` stand for ``--sample_snr_db``."""
     flag, equals, value = argument.partition("=")
     return f"--{flag[2:].replace('-', '_')}{equals}{value}" if flag.startswith("--") else argument
+
+
+def _numbers(flag: str, words: list[str]) -> list[str]:
+    """Join ``0.5 1`` or ``0.5,1`` to one list, and write out runs such as ``6:31``."""
+    count = len(list(itertools.takewhile(re.compile(r"[-+\d.,:]+").fullmatch, words)))
+    parts = [part for word in words[:count] for part in word.split(",") if part]
+    if not flag.endswith("tones"):
+        return words if len(parts) < 2 else [f"[{', '.join(parts)}]", *words[count:]]
+    runs = [re.fullmatch(r"(\d{1,5})(?::(\d{1,5}))?", part) for part in parts]
+    if not (runs and all(runs)):
+        return words
+    tones = [tone for run in runs if run for tone in range(int(run[1]), int(run[2] or run[1]) + 1)]
+    return [json.dumps(tones), *words[count:]]
+
+
+def _check_values(flags: list[str]) -> None:
+    """The parser reads values, and files named for a section, as YAML: hold them to our limits."""
+    for flag, word in itertools.pairwise(x for argument in flags for x in argument.split("=", 1)):
+        if word.lower().endswith((".yaml", ".yml", ".json")) and os.path.isfile(word):
+            read_config(Path(word))
+        try:
+            check_option_text(word)
+        except ValueError as error:
+            raise ValueError(f"{flag}: {error}") from error
 
 
 def _plain_lists(arguments: list[str]) -> Iterator[str]:
@@ -69,6 +130,8 @@ def _plain_lists(arguments: list[str]) -> Iterator[str]:
         elif flag.removesuffix("+") in _LISTS_OF_NAMES and not words[0].startswith(("[", "{")):
             names = [name for word in words for name in word.split(",") if name]
             words = [json.dumps(names)]
+        elif flag in _LISTS_OF_NUMBERS:
+            words = _numbers(flag, words)
         yield from words
 
 
@@ -78,7 +141,7 @@ def parse(
     """Merge the defaults, then each config file, then the flags."""
     parser = ArgumentParser(
         prog=f"padtorch {name}",
-        usage=f"padtorch {name}{' FILE' if name == 'predict' else ''} [options]",
+        usage=f"padtorch {name}{' FILE' if name in ('predict', 'inspect') else ''} [options]",
         description=summary,
         exit_on_error=False,
         formatter_class=_Formatter,
@@ -102,9 +165,10 @@ def parse(
     add_arguments(parser)
 
     with explained(parser):
-        common, flags = general.parse_known_args([_underscores(argument) for argument in argv])
-    options = parser.get_defaults()
-    for path in getattr(common, "config", []):
+        common, flags = general.parse_known_args([underscores(argument) for argument in argv])
+    _check_values(flags)
+    options, configs = parser.get_defaults(), getattr(common, "config", [])
+    for path in configs:
         content = read_config(Path(path))
         with explained(parser, f"{path}: "):
             additions = {key: content.pop(key) for key in list(content) if str(key).endswith("+")}
@@ -118,7 +182,7 @@ def parse(
     if hasattr(common, "print_config"):
         print(parser.dump(options), end="")
         raise SystemExit(0)
-    options.parser = parser
+    options.parser, options.configs = parser, configs
     return options
 
 
@@ -126,6 +190,7 @@ def built(options: Namespace) -> Namespace:
     """Return the options with their dataclasses built."""
     values = options.clone()
     parser = values.pop("parser")
+    values.pop("configs")
     with explained(parser):
         return parser.instantiate(values)
 
@@ -135,74 +200,3 @@ def require(options: Namespace, *names: str) -> None:
     for name in names:
         if options[name] is None:
             raise ValueError(f"{name} is required; see --help")
-
-
-def add_file_arguments(parser: ArgumentParser) -> None:
-    """Add the options that say how to read a user's file."""
-    group = parser.add_argument_group("Reading a file")
-    group.add_argument(
-        "--axes",
-        type=str | None,
-        help="The file's axes in order, from batch, time, rx, tx (or pol, col, row), freq and "
-        f"complex; or a preset: {', '.join(PRESETS)}.",
-    )
-    group.add_argument("--variable", type=str | None, help="Which array, if there are several.")
-    group.add_argument(
-        "--array",
-        type=PanelArray | None,
-        help="The base station's array, if the file has only a tx axis: "
-        "--array.rows 2 --array.cols 8 --array.polarizations 2.",
-    )
-    group.add_argument(
-        "--align", action="store_true", help="Remove each sample's phase and timing offset first."
-    )
-    group.add_argument(
-        "--fill_gaps",
-        action="store_true",
-        help="Interpolate samples that are all zero or hold NaN.",
-    )
-
-
-def open_file(path: str, options: Namespace, **more: Any) -> ChannelFile:
-    """Open a file with the options of :func:`add_file_arguments`."""
-    return ChannelFile(
-        path, options.axes, variable=options.variable, allow_nan=options.fill_gaps, **more
-    )
-
-
-def add_device_argument(parser: ArgumentParser) -> None:
-    """Add ``--device``."""
-    parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda or cuda:N.")
-
-
-def checked_device(name: str) -> torch.device:
-    """Return the device if this machine has it."""
-    try:
-        device = torch.device("cuda" if name == "gpu" else name)
-    except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be cpu, cuda or cuda:N, found {name!r}")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise ValueError(
-            f"device {name} needs a GPU, but torch {torch.__version__} finds "
-            f"{torch.cuda.device_count()} CUDA devices; use cpu, or install a CUDA build of torch"
-        )
-    return device
-
-
-@contextmanager
-def progress_bar(text: str, show: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the work done and the work in all. The bar starts at its first call."""
-    progress = Progress(console=Console(stderr=True), disable=not show, refresh_per_second=2)
-    task = progress.add_task(text)
-
-    def update(done: int, total: int) -> None:
-        progress.update(task, completed=done, total=total)
-        progress.start()
-
-    try:
-        yield update
-    finally:
-        if progress.live.is_started:
-            progress.stop()

@@ -2,25 +2,33 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from torch import Tensor
+from torch import Tensor, nn
 
-from padtorch.commands.options import (
+from padtorch.channel.windows import Window
+from padtorch.commands.options import require
+from padtorch.commands.shared import (
+    add_band_argument,
     add_device_argument,
     add_file_arguments,
-    built,
+    add_repair_arguments,
     checked_device,
     open_file,
     progress_bar,
-    require,
+    read_repairs,
 )
-from padtorch.core.checks import check_int, horizon_steps
+from padtorch.core.checks import band_tones, check_int, typed_steps
+from padtorch.functional.repair.gaps import blank_missing
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
+from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import BLOCK_BYTES
-from padtorch.predictors.loading import NAMED, SHIPPED, build_predictor, run_predictor
-from padtorch.predictors.repair import with_repairs
+from padtorch.predictors.adapting import adapt
+from padtorch.predictors.loading import NAMED, SHIPPED, build_predictor, weights_files
+from padtorch.predictors.own_modules import run_predictor
 
 MAX_DEFAULT_HISTORY = 64
 
@@ -38,7 +46,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "{class_path, init_args}.",
     )
     parser.add_argument(
-        "--horizon", type=int | list[int], default=8, help="Steps to predict: a count, or a list."
+        "--horizon",
+        type=int | float | list[int | float],
+        default=8,
+        help="Steps to predict: a count, a fractional step such as 2.5, or a list.",
     )
     parser.add_argument(
         "--history",
@@ -52,26 +63,72 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="Predict after every sliding window, this many samples apart. The windows become a "
         "further batch axis. By default only the end of each recording is continued.",
     )
+    add_band_argument(parser, "Predict these tones.")
     add_device_argument(parser)
     add_file_arguments(parser)
+    add_repair_arguments(parser)
 
 
-def _histories(file: ChannelFile, starts: range, history: int, size: int) -> Iterator[Tensor]:
-    """Yield the windows of all users in order, about ``size`` at a time."""
+def _histories(
+    file: ChannelFile, starts: range, history: int, size: int
+) -> Iterator[tuple[Tensor, list[int], list[int]]]:
+    """Yield all windows in order, about ``size`` at a time, with their users and starts."""
     users = max(1, size * history // max(len(starts) * history, starts[-1] - starts[0] + history))
     windows = max(1, size * history // max(history, starts.step))
     for user in range(0, file.shape[0], users):
         for at in range(0, len(starts), windows):
             run = starts[at : at + windows]
             block = file.read(slice(user, user + users), slice(run[0], run[-1] + history))
-            yield sliding_windows(block, history, starts.step).flatten(0, 1)
+            owners = [each for each in range(user, user + len(block)) for _ in run]
+            yield (
+                sliding_windows(block, history, starts.step).flatten(0, 1),
+                owners,
+                [*run] * len(block),
+            )
+
+
+def _predict(
+    predictor: nn.Module,
+    file: ChannelFile,
+    block: tuple[Tensor, list[int], list[int]],
+    shape: tuple[int, int],
+    device: torch.device,
+) -> tuple[Tensor, int]:
+    """Predict the windows that are not all zero, in the file's antenna order. Count the others."""
+    windows, users, starts = block
+    future = windows.new_zeros(len(windows), shape[0], *windows.shape[2:4], shape[1])
+    live = windows.flatten(1).any(1).nonzero()[:, 0].tolist()
+    if live:
+        times, observed = (
+            None if x is None else x[live].to(device)
+            for x in file.sounding(users, starts, windows.shape[1])
+        )
+        sounding = Window(windows, future, times, observed).sounding()
+        try:
+            found = run_predictor(
+                predictor, windows[live].to(device), shape[0], shape[1], **sounding
+            )
+        except ValueError as error:
+            raise ValueError(f"{file.path}: {error}") from error
+        future[live] = found.to("cpu", future.dtype)
+    for at in (~future.isfinite()).flatten(1).any(1).nonzero()[:1, 0].tolist():
+        if blank_missing(windows[at], None)[1].all():
+            file.explain_loss(users[at], windows[at])
+        raise ValueError(
+            f"{file.path}: the prediction for batch {users[at]} is not finite; try another method"
+        )
+    return future if file.order is None else future[:, :, :, file.order.argsort()], len(
+        windows
+    ) - len(live)
 
 
 @torch.no_grad()
 def run(options: Namespace) -> None:
     require(options, "file", "output")
-    device, steps = checked_device(options.device), horizon_steps(options.horizon)
+    device, steps = checked_device(options.device), typed_steps(options.horizon)
     file = open_file(options.file, options)
+    inputs = [*file.paths, *options.configs, *weights_files([options.method])]
+    check_not_input(Path(options.output), inputs)
     samples, history = file.shape[1], options.history
     if history is None:
         history = 16 if options.stride is not None else max(2, min(samples, MAX_DEFAULT_HISTORY))
@@ -81,31 +138,41 @@ def run(options: Namespace) -> None:
     if options.stride is not None:
         count = file.window_count(history, options.stride)
         starts = range(0, count * options.stride, options.stride)
-    predictor = build_predictor(options.method, file.panel_array(built(options).array), steps)
-    predictor = with_repairs(predictor, align=options.align, fill_gaps=options.fill_gaps)
+    array, band = file.panel_array(), band_tones(options.target_band)
+    task = {"uneven": file.times is not None, "partial": file.observed is not None}
+    predictor = build_predictor(options.method, array, steps, band)
+    predictor, adapter = adapt(predictor, read_repairs(options), frequencies=band, **task)
     predictor = predictor.to(device).eval()
 
     dtype = file.read(slice(1), slice(starts[0], starts[0] + 1)).dtype
-    layout = file.layout.resized(len(steps), len(starts))
-    sample_bytes = math.prod(file.shape[2:]) * dtype.itemsize
+    tones = len(band or range(file.shape[4]))
+    layout = file.layout.resized(len(steps), len(starts)).with_size("freq", tones)
+    sample_bytes = math.prod(file.shape[2:4]) * max(tones, file.shape[4]) * dtype.itemsize
     size = max(1, BLOCK_BYTES // (sample_bytes * (history + len(steps))))
     description = {"method": options.method, "steps": steps, "history": history}
+    description |= {"array": array and asdict(array), "target_band": options.target_band}
+    if file.order is not None:
+        description["antenna_order"] = "col row pol"
     with (
         channel_writer(
             options.output, layout, dtype, description, overwrite=options.overwrite
         ) as put,
         progress_bar("Predicting") as progress,
     ):
-        done = 0
-        for windows in _histories(file, starts, history, size):
-            try:
-                future = run_predictor(predictor, windows.to(device), len(steps))
-            except ValueError as error:
-                raise ValueError(f"{file.path}: {error}") from error
+        done = skipped = 0
+        for block in _histories(file, starts, history, size):
+            future, empty = _predict(predictor, file, block, (len(steps), tones), device)
             put(future, done)
-            done += len(windows)
+            done, skipped = done + len(future), skipped + empty
             progress(done, layout.shape[0])
+        if skipped == done:
+            raise ValueError(
+                f"{file.path}: every history is all zero; check the variable and the export"
+            )
+    notes = [f"skipped {skipped} all-zero user(s), written as zeros"] * bool(skipped)
     print(
         f"Wrote {list(layout.sizes)} ({' '.join(layout.names)}) to {options.output}, "
-        f"from {history} of {samples} samples at a time"
+        + "; ".join(
+            [f"from {history} of {samples} samples at a time", *filter(None, [adapter]), *notes]
+        )
     )

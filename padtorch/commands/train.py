@@ -1,15 +1,78 @@
 """``padtorch train``."""
 
+import itertools
 import logging
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from padtorch.commands.options import built, checked_device
+from padtorch.commands.options import built, underscores
 from padtorch.training import ChannelDataModule, PredictorModule, fit
-from padtorch.training.fit import TRAINER_DEFAULTS
+from padtorch.training.fit import TRAINER_DEFAULTS, checkpoint_path
+from padtorch.training.settings import settings_path
+
+# Flags that `evaluate` has too, and that stand for an option of the data here.
+_AS_IN_EVALUATE = (
+    *("axes", "variable", "target", "target_variable", "array", "times", "observed", "period"),
+    *("align", "fill_gaps", "per_antenna", "tones", "history", "horizon", "sample_snr_db"),
+    *("scenario", "impairments", "sounding", "channel", "seed"),
+)
+_SWITCHES = ("align", "fill_gaps", "per_antenna")
+_SHORT_HELP = """usage: padtorch train [options]
+
+Train a predictor with Lightning.
+
+  --model.predictor NAME      A class path (default: padtorch.GRU); or hybrid, rnn or a weights
+                              file to fine-tune.
+  --output FOLDER             For the weights, checkpoint, config and curve (default: runs/latest).
+  --data FILE                 Train on this file, folder or pattern instead of generated channels.
+  --axes AXES                 The file's axes, or a preset.
+  --align, --fill_gaps        Repair a measured history first.
+  --history N, --horizon N    Samples in and out (default: 16 and 8).
+  --sample_snr_db DB          Noise to add (default: 20 on generated channels, none on a file).
+  --scenario.speed_kmh KMH    Of generated users; see also --scenario.* and --sounding.*.
+  --model.loss NAME           nmse (default), sgcs or rate.
+  --model.learning_rate RATE  Its peak (default: 0.002).
+  --trainer.max_epochs N      Each is --data.epoch_batches steps (default: 10 of 200).
+  --ckpt_path last            Resume the run in --output, with its saved config.
+  --config FILE.yaml          Options as YAML; --print_config shows them all.
+
+The other options of `padtorch evaluate` for files and repairs work too, and stand for --data.NAME.
+--help_all lists every option of the model, the data and Lightning's trainer."""
+
+
+def _long_form(flags: Sequence[str]) -> Iterator[str]:
+    """Turn ``--data FILE --axes ...`` into ``--data.file FILE --data.axes ...``."""
+    for flag, following in itertools.zip_longest(map(underscores, flags), flags[1:], fillvalue=""):
+        name, equals, value = flag[2:].partition("=")
+        is_section = (value or following).lstrip().startswith("{") or (value or following).endswith(
+            (".yaml", ".yml", ".json")
+        )
+        if not flag.startswith("--"):
+            yield flag
+        elif name == "data" and not is_section:
+            yield f"--data.file{equals}{value}"
+        elif name in _SWITCHES and not equals:
+            yield f"--data.{name}=true"
+        else:
+            yield f"--data.{flag[2:]}" if name.partition(".")[0] in _AS_IN_EVALUATE else flag
+
+
+def read_options(read: Callable[[Sequence[str]], Namespace], flags: Sequence[str]) -> Namespace:
+    """Parse the flags. A resumed run starts from the config that lies beside its checkpoint."""
+    if {"-h", "--help"} & set(flags):
+        print(_SHORT_HELP)
+        raise SystemExit(0)
+    flags = ["--help" if flag == "--help_all" else flag for flag in _long_form(flags)]
+    options = read(flags)
+    if options.ckpt_path is None:
+        return options
+    saved = settings_path(checkpoint_path(Path(options.output), options.ckpt_path).parent)
+    return read([f"--config={saved}", *flags]) if saved.is_file() else options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,13 +80,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--output",
         type=str,
         default="runs/latest",
-        help="The folder for the best weights, the checkpoint and the learning curve.",
+        help="The folder for the best weights, the checkpoint, the config and the learning curve.",
     )
     parser.add_argument(
         "--ckpt_path", type=str | None, help="Resume from this checkpoint, or from 'last'."
     )
     parser.add_class_arguments(
-        PredictorModule, "model", skip={"array", "horizon"}, instantiate=False
+        PredictorModule, "model", skip={"array", "horizon", "instance"}, instantiate=False
     )
     parser.add_class_arguments(ChannelDataModule, "data")
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
@@ -31,11 +94,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    if options.trainer.accelerator in ("gpu", "cuda"):
-        checked_device("cuda")
     # Lightning's notes on its other products, on batches that need no workers, and on the folder.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    for noise in (".*LeafSpec.*", ".*exists and is not empty.*", ".*DistributedSampler.*"):
+    for noise in (
+        ".*LeafSpec.*",
+        ".*exists and is not empty.*",
+        ".*DistributedSampler.*",
+        ".*GPU available but.*",
+    ):
         warnings.filterwarnings("ignore", noise)
     values = built(options)
     weights = fit(

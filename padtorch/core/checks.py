@@ -12,6 +12,7 @@ Horizon = int | Sequence[float]
 """A count ``n`` for the steps ``1..n``, or the wanted steps themselves, which may be fractional."""
 
 MAX_HORIZON = 10_000
+MAX_TONE = 100_000
 
 
 class ShortHistoryError(ValueError):
@@ -109,3 +110,23 @@ def is_whole(horizon: Horizon) -> bool:
 def whole_steps(horizon: Horizon) -> tuple[int, ...]:
     """List the steps of a horizon that :func:`is_whole`."""
     return tuple(int(step) for step in horizon_steps(horizon))
+
+
+def typed_steps(horizon: Horizon | float) -> tuple[float, ...]:
+    """Do as :func:`horizon_steps` for an option, where a fraction alone means that one step."""
+    if isinstance(horizon, float) and math.isfinite(horizon):
+        return horizon_steps([horizon] if horizon % 1 else int(horizon))
+    return horizon_steps(horizon)  # type: ignore[arg-type]
+
+
+def band_tones(band: Sequence[int] | None) -> range | None:
+    """List the tones of a target band, given as its first and its last."""
+    if band is None:
+        return None
+    if not isinstance(band, Sequence) or len(band) != 2:
+        raise ValueError(
+            f"target_band must be a first and a last tone, such as [51, 101]; found {band!r}"
+        )
+    check_int(band[0], "the first tone of target_band", -MAX_TONE, MAX_TONE)
+    check_int(band[1], "the last tone of target_band", band[0], MAX_TONE)
+    return range(band[0], band[1] + 1)

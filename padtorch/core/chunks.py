@@ -2,21 +2,42 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+
+from padtorch.core.checks import check_range
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
 # An accelerator wants pieces as large as the 1 GB bound on working memory allows.
 CPU_CHUNK_BYTES = 8 << 20
 ACCELERATOR_CHUNK_BYTES = 64 << 20
+_CHOSEN_BYTES: ContextVar[int | None] = ContextVar("chunk_bytes", default=None)
 
 
 def chunk_size(item_bytes: int, device: torch.device) -> int:
     """Return how many items of ``item_bytes`` to handle at once on ``device``."""
-    budget = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    return max(1, budget // max(1, item_bytes))
+    usual = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
+    return max(1, (_CHOSEN_BYTES.get() or usual) // max(1, item_bytes))
+
+
+@contextmanager
+def chunk_memory(megabytes: float | None) -> Iterator[None]:
+    """Within this block, and on this thread, work on pieces of this many MiB of channels.
+
+    The default, None, is 8 on a CPU and 64 on a GPU. The working memory is about ten times a
+    piece. Larger pieces mean fewer, larger kernels; the results are the same up to rounding.
+    """
+    if megabytes is not None:
+        check_range(megabytes, "chunk_mb", 1e-3, 1 << 20, "the unit is MiB")
+    token = _CHOSEN_BYTES.set(None if megabytes is None else int(megabytes * 2**20))
+    try:
+        yield
+    finally:
+        _CHOSEN_BYTES.reset(token)
 
 
 def map_chunks(

@@ -9,6 +9,7 @@ from torch import Tensor
 from padtorch.core.checks import check_channel, check_samples
 from padtorch.core.chunks import map_chunks_to_many
 from padtorch.core.elementary import item_scale, rescale
+from padtorch.core.precision import guarded
 
 
 class Forecast(NamedTuple):
@@ -123,7 +124,7 @@ def map_soundings(
         scale = torch.where(seen[:, -newest:].flatten(1).any(1), scale, torch.nan)
         unit = rescale(chunk[:, -newest:], (1 / scale).view(-1, 1, 1, 1, 1))
         unit = torch.where(scale.isnan().view(-1, 1, 1, 1, 1), 0, unit)
-        results = function(unit, when[:, -newest:], seen[:, -newest:])
+        results = function(guarded(unit), when[:, -newest:], seen[:, -newest:])
         return tuple(
             (x.to(chunk.dtype if x.is_complex() else scale.dtype) * factor).contiguous()
             for x, degree in zip(results, degrees, strict=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 from padtorch.core.checks import check_channel, check_samples
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import item_scale, rescale
+from padtorch.core.precision import guarded
 
 
 def map_users(
@@ -35,7 +36,7 @@ def map_users(
 
     def scaled(chunk: Tensor, *rest: Tensor) -> Tensor:
         scale = item_scale(chunk)
-        result = function(rescale(chunk, 1 / scale), *rest)
+        result = function(guarded(rescale(chunk, 1 / scale)), *rest)
         return rescale(result.to(chunk.dtype), scale).contiguous()
 
     return map_chunks(scaled, history, *extras, item_dims=4, cost=cost)

@@ -1,10 +1,19 @@
 """One setting in which predictors are compared."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from padtorch.channel import Impairments, Scenario
-from padtorch.channel.scenario import MAX_SPEED_KMH
-from padtorch.core.checks import MAX_HORIZON, check_int, check_range
+from padtorch.channel.scenario import MAX_SPEED_KMH, MAX_SUBCARRIERS
+from padtorch.channel.sounding import Sounding
+from padtorch.core.checks import (
+    MAX_HORIZON,
+    band_tones,
+    check_choice,
+    check_int,
+    check_range,
+    typed_steps,
+)
 
 
 @dataclass(frozen=True)
@@ -14,9 +23,10 @@ class Case:
     Args:
         name: The heading in tables and plots; by default the settings.
         scenario: What to simulate, unless a file is given.
-        history: Samples of history.
-        horizon: Steps to predict; the table scores the last. By default 8, or as many as a file
-            leaves.
+        history: Samples of history, which are soundings with a sounding.
+        horizon: Steps to predict: a count, a fractional step, or a list. The table scores the
+            last. A step is one sample of the scenario, which is a slot with a sounding. By
+            default 8, one period of the sounding, or as many as a file leaves.
         sample_snr_db: The SNR of the history; null adds no noise.
         noisy_target: Add that noise to the target too, as LLM4CP's protocol does.
         impairments: Faults of measurement in the history.
@@ -25,28 +35,53 @@ class Case:
         users: How many users, rounded up to whole drops; by default 256, or all of a file's.
         users_per_drop: Users served together; by default 8, or fewer where antennas or users
             run out.
+        sounding: When and where the history is measured; by default in every slot, whole.
+        all_slots: Score all steps together, not the last alone.
+        target_band: Predict these tones, first and last, counted from the history's first: FDD.
+        sounded_tones: How many of a file's first tones are the history when there is a target
+            band; by default those before it.
+        redraw_phases: Give each ray a new phase in the target band.
+        channel: The generator: our CDL, or Sionna's UMa.
     """
 
     name: str | None = None
     scenario: Scenario = Scenario()  # noqa: RUF009 (frozen)
     history: int = 16
-    horizon: int | None = None
+    horizon: int | float | tuple[float, ...] | None = None
     sample_snr_db: float | None = None
     noisy_target: bool = False
     impairments: Impairments = Impairments()  # noqa: RUF009
     user_speeds_kmh: tuple[float, ...] = ()
     users: int | None = None
     users_per_drop: int | None = None
+    sounding: Sounding = Sounding()  # noqa: RUF009
+    all_slots: bool = False
+    target_band: tuple[int, int] | None = None
+    sounded_tones: int | None = None
+    redraw_phases: bool = False
+    channel: Literal["cdl", "uma"] = "cdl"
 
     def __post_init__(self) -> None:
         check_int(self.history, "history", high=MAX_HORIZON)
-        for name, high in (("horizon", MAX_HORIZON), ("users", 10**7), ("users_per_drop", 4096)):
+        for name, high in (
+            ("sounded_tones", MAX_SUBCARRIERS),
+            ("users", 10**7),
+            ("users_per_drop", 4096),
+        ):
             if getattr(self, name) is not None:
                 check_int(getattr(self, name), name, high=high)
         if self.sample_snr_db is not None:
             check_range(self.sample_snr_db, "sample_snr_db", -100, 300)
         for speed in self.user_speeds_kmh:
             check_range(speed, "each entry of user_speeds_kmh", 0, MAX_SPEED_KMH)
+        if isinstance(self.horizon, list):
+            object.__setattr__(self, "horizon", tuple(self.horizon))
+        if self.horizon is not None:
+            typed_steps(self.horizon)
+        check_choice(self.channel, "channel", ("cdl", "uma"))
+        band_tones(self.target_band)
+        if self.target_band is None and (self.redraw_phases or self.sounded_tones):
+            raise ValueError("redraw_phases and sounded_tones need a target_band")
 
     @property
     def top_speed_kmh(self) -> float:
@@ -55,9 +90,20 @@ class Case:
 
 
 def reference_cases(base: Case | None = None) -> list[Case]:
-    """Return the two default cases: clean at 60 km/h, and 20 dB samples at 30 km/h."""
+    """Return the two reference cases: clean at 60 km/h, and 20 dB samples at 30 km/h."""
     base = base or Case()
     return [
         replace(base, scenario=replace(base.scenario, speed_kmh=speed), sample_snr_db=snr_db)
         for speed, snr_db in ((60.0, None), (30.0, 20.0))
     ]
+
+
+def default_cases(base: Case | None = None) -> list[Case]:
+    """Return the reference cases, and the noisy one for every slot between soundings 10 apart.
+
+    The third is left out if ``base`` has a horizon, a sounding or a target band of its own.
+    """
+    *_, noisy = cases = reference_cases(base)
+    if noisy.horizon is None and noisy.sounding == Sounding() and noisy.target_band is None:
+        cases.append(replace(noisy, sounding=Sounding(period_slots=10), all_slots=True))
+    return cases

@@ -2,35 +2,42 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from padtorch.channel import ray_bound
+from padtorch.channel.bound import ray_bound
+from padtorch.channel.dynamics import Dynamics
 from padtorch.evaluation.sources import GeneratedSource, Piece, Source
-from padtorch.predictors import FIRWiener, HoldLast
-from padtorch.predictors.loading import Spec, build_predictor, run_predictor, split_spec
-from padtorch.predictors.repair import with_repairs
+from padtorch.predictors.adapting import Repairs, adapt
+from padtorch.predictors.fir_wiener import FIRWiener
+from padtorch.predictors.hold_last import HoldLast
+from padtorch.predictors.loading import Spec, build_predictor, split_spec
+from padtorch.predictors.own_modules import Function, run_window
 
-Method = Spec | nn.Module | tuple[str, nn.Module]
-"""A spec for :func:`padtorch.build_predictor`, a module, or a name and a module.
+Callee = nn.Module | Callable[..., Tensor]
+Method = Spec | Callee | tuple[str, Spec | Callee]
+"""A spec for :func:`padtorch.build_predictor`, a module or a plain function; or a name and one.
 
-A spec's mapping may also set ``align`` and ``fill_gaps``. Four more names are references:
-``"perfect"``, ``"bound"``, ``"wiener-jakes"`` and ``"hold-last@SPEED"``.
+A spec's mapping may also set ``align``, ``fill_gaps``, ``per_antenna`` and ``tones``. Four more
+names are references: ``"perfect"``, ``"bound"``, ``"wiener-jakes"`` and ``"hold-last@SPEED"``.
 """
 Kind = Literal["predictor", "reference", "bound"]
 
 
 @dataclass
 class Contender:
-    """One row: how it predicts, and the channels it is scored on."""
+    """One row: how it predicts, the channels it is scored on, and how it takes part."""
 
     name: str
     kind: Kind
     predict: Callable[[Piece], Tensor]
     source: Source
     parameters: int | None = None
+    adapter: str | None = None
+    repairs: Repairs = Repairs()  # noqa: RUF009 (frozen)
+    warm: bool = False
 
 
 def is_reference(method: object) -> bool:
@@ -40,19 +47,45 @@ def is_reference(method: object) -> bool:
 
 
 def _from_module(
-    name: str, module: nn.Module, source: Source, device: torch.device, kind: Kind = "predictor"
+    name: str,
+    module: nn.Module,
+    source: Source,
+    device: torch.device,
+    kind: Kind = "predictor",
+    repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
 ) -> Contender:
-    module = module.to(device)
+    task = {"uneven": source.uneven, "partial": source.partial}
+    module, adapter = adapt(
+        module.to(device), repairs, frequencies=source.cutter.target_band, **task
+    )
 
     def predict(piece: Piece) -> Tensor:
         modes = [(part, part.training) for part in module.modules()]
         try:
-            return run_predictor(module.eval(), piece.history, source.horizon)
+            return run_window(module.eval(), piece.window)
         finally:
             for part, mode in modes:
                 part.training = mode
 
-    return Contender(name, kind, predict, source, sum(p.numel() for p in module.parameters()))
+    parameters = sum(p.numel() for p in module.parameters())
+    return Contender(name, kind, predict, source, parameters, adapter, repairs)
+
+
+def _bound(source: GeneratedSource) -> Contender | None:
+    case, scenario = source.case, source.case.scenario
+    plain = not (source.uneven or source.partial or case.target_band or scenario.dynamics.drift)
+    if (snr_db := case.sample_snr_db) is None or case.impairments.active or not plain:
+        return None  # Without noise it is exact; with the rest it is no bound, or is not built.
+    period_ms = scenario.sample_period_ms * case.sounding.period
+    if case.sounding.span(1) > 1 and scenario.dynamics != Dynamics():
+        return None  # It counts time from the first sample, and the changes from slot 0.
+    sounded = replace(scenario, sample_period_ms=period_ms)
+
+    def predict(piece: Piece) -> Tensor:
+        assert piece.rays is not None
+        return ray_bound(piece.window.history, piece.rays, sounded, source.steps, snr_db)
+
+    return Contender("Bound (told the rays)", "bound", predict, source)
 
 
 def _simulated(name: str, source: Source, device: torch.device) -> Contender | None:
@@ -62,50 +95,47 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
         return None
     if name == "wiener-jakes":
         jakes = FIRWiener(
-            source.horizon,
+            source.steps,
             model="jakes",
             speed_kmh=case.top_speed_kmh,
             carrier_hz=scenario.carrier_hz,
-            sample_period_ms=scenario.sample_period_ms,
+            sample_period_ms=scenario.sample_period_ms * case.sounding.period,
         )
         return _from_module("FIR Wiener, Jakes (told the speed)", jakes, source, device)
     if name == "bound":
-        if (
-            (snr_db := case.sample_snr_db) is None
-            or case.impairments.active
-            or scenario.dynamics.drift
-        ):
-            return None  # Without noise it is exact; with impairments or drift it is no bound.
-
-        def predict(piece: Piece) -> Tensor:
-            assert piece.rays is not None
-            return ray_bound(piece.history, piece.rays, scenario, source.horizon, snr_db)
-
-        return Contender("Bound (told the rays)", "bound", predict, source)
+        return _bound(source)
     try:
         speed = float(name.removeprefix("hold-last@"))
     except ValueError:
         raise ValueError(f"{name!r} must end in a speed in km/h, as 'hold-last@3' does") from None
     slow = replace(case, scenario=replace(scenario, speed_kmh=speed), user_speeds_kmh=())
     label, replay = f"Hold last at {speed:g} km/h", GeneratedSource(slow, source.seed)
-    return _from_module(label, HoldLast(source.horizon), replay, device, "reference")
+    return _from_module(label, HoldLast(source.steps), replay, device, "reference")
 
 
 def contender(method: Method, source: Source, device: torch.device) -> Contender | None:
     """Build a method for one case. None means that it does not apply there."""
+    if isinstance(method, tuple):
+        row = contender(method[1], source, device)
+        return row and replace(row, name=str(method[0]))
     if isinstance(method, nn.Module):
         return _from_module(type(method).__name__, method, source, device)
-    if isinstance(method, tuple):
-        return _from_module(*method, source, device)
+    if isinstance(method, type):
+        name = f"{method.__module__}.{method.__name__}"
+        raise TypeError(f"{name} is a class; pass an instance of it, or its path as text")
+    if callable(method):
+        return _from_module(
+            getattr(method, "__name__", "function"), Function(method), source, device
+        )
     if method == "perfect":
-        return Contender("Perfect CSI", "reference", lambda piece: piece.target, source)
-    repairs: dict[str, Any] = {"align": False, "fill_gaps": False}
+        return Contender("Perfect CSI", "reference", lambda piece: piece.window.target, source)
+    repairs = Repairs()
     if isinstance(method, Mapping):
-        repairs = {key: method.get(key, False) for key in repairs}
-        method = {key: value for key, value in method.items() if key not in repairs}
+        repairs = Repairs(**{key: value for key, value in method.items() if key in vars(repairs)})
+        method = {key: value for key, value in method.items() if key not in vars(repairs)}
     elif is_reference(method):
         return _simulated(method, source, device)
     with torch.random.fork_rng(devices=[]):  # An untrained module is the same on every rank.
         torch.default_generator.manual_seed(source.seed)
-        module = with_repairs(build_predictor(method, source.array, source.horizon), **repairs)
-    return _from_module(split_spec(method)[2], module, source, device)
+        module = build_predictor(method, source.array, source.steps, source.cutter.target_band)
+    return _from_module(split_spec(method)[2], module, source, device, repairs=repairs)

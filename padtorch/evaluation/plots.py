@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from padtorch.core.checks import band_tones, typed_steps
 from padtorch.evaluation.results import Results, Row
 from padtorch.evaluation.tables import COLUMNS
-from padtorch.io.figures import plain
+from padtorch.io.figures import Picture, plain
 
 _MAX_PANELS = 24
 _HUES = (0, 1, 2, 3, 4, 5, 6, 9, 8)  # Grey is kept for the references.
@@ -53,10 +54,11 @@ def _cap_errors(axes: Axes) -> None:
 def _by_case(
     results: Results, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
 ) -> Figure:
-    cases, styles = list(results.cases)[:_MAX_PANELS], _styles(results)
+    cases = [case for case in results.cases if any(curve(row)[1] for row in results.of_case(case))]
+    cases, styles = cases[:_MAX_PANELS], _styles(results)
     cols = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
     rows = math.ceil(len(cases) / cols)
-    figure = Figure(figsize=(4.6 * cols + 3.2, 3.8 * rows + 0.3), layout="constrained")
+    figure = Picture(figsize=(4.6 * cols + 3.2, 3.8 * rows + 0.3), layout="constrained")
     for at, case in enumerate(cases, 1):
         axes = figure.add_subplot(rows, cols, at, xlabel=x_label, ylabel=y_label)
         axes.set_title(plain(case), fontsize="medium")
@@ -68,6 +70,33 @@ def _by_case(
     return _finish(figure, figure.axes)
 
 
+def _steps(results: Results, row: Row) -> tuple[float, ...]:
+    return typed_steps(results.cases[row.case]["horizon"])
+
+
+def rate_by_slot(results: Results) -> Figure:
+    """Plot the rate share in each slot, for the cases that score all slots."""
+
+    def curve(row: Row) -> tuple[Any, list[float]]:
+        return _steps(results, row), [100 * share for share in row.rate_share_by_step or ()]
+
+    return _by_case(results, "Slots after the newest sounding", "Rate share (%)", curve)
+
+
+def error_against_distance(results: Results) -> Figure:
+    """Plot the NMSE of each tone, for the cases with a target band. Sounded tones are at 0."""
+
+    def curve(row: Row) -> tuple[Any, list[float]]:
+        case = results.cases[row.case]
+        tones = band_tones(case.get("target_band")) or range(0)
+        last = (
+            case.get("sounded_tones") or (case["scenario"] or {}).get("subcarriers") or tones.start
+        ) - 1
+        return [tone - min(max(tone, 0), last) for tone in tones], row.nmse_db_by_tone or []
+
+    return _by_case(results, "Tones from the sounded band", "NMSE (dB)", curve)
+
+
 def rate_against_snr(results: Results) -> Figure:
     """Plot the sum rate against the receiver SNR, one panel for each case."""
     snrs = results.curve_snrs_db
@@ -77,10 +106,9 @@ def rate_against_snr(results: Results) -> Figure:
 def error_against_horizon(results: Results) -> Figure:
     """Plot the NMSE against the step, one panel for each case."""
 
-    def curve(row: Row) -> tuple[range, list[float]]:
-        return range(1, len(row.nmse_db_by_step) + 1), row.nmse_db_by_step
-
-    figure = _by_case(results, "Steps ahead", "NMSE (dB)", curve)
+    figure = _by_case(
+        results, "Steps ahead", "NMSE (dB)", lambda r: (_steps(results, r), r.nmse_db_by_step)
+    )
     for axes in figure.axes:
         _cap_errors(axes)
     return figure
@@ -89,13 +117,13 @@ def error_against_horizon(results: Results) -> Figure:
 def across_cases(results: Results, column: str) -> Figure:
     """Plot one figure of each method, with its interval, across the cases."""
     cases, factor = list(results.cases), 100 if column == "rate_share" else 1
-    figure = Figure(figsize=(7.5 + 0.3 * min(len(cases), 60), 5), layout="constrained")
+    figure = Picture(figsize=(7.5 + 0.3 * min(len(cases), 60), 5), layout="constrained")
     axes = figure.add_subplot(ylabel=COLUMNS[column][0])
     for method, style in _styles(results).items():
         found = [
             (cases.index(r.case), getattr(r, column)) for r in results.rows if r.method == method
         ]
-        if points := [(x, e) for x, e in found if math.isfinite(e.value)]:
+        if points := [(x, e) for x, e in found if e and math.isfinite(e.value)]:
             x = [at for at, _ in points]
             value, low, high = (
                 [factor * getattr(e, k) for _, e in points] for k in ("value", "low", "high")
@@ -106,3 +134,21 @@ def across_cases(results: Results, column: str) -> Figure:
     if column == "nmse_db":
         _cap_errors(axes)
     return _finish(figure, [axes])
+
+
+PLOTS = ("rate_vs_snr", "error_vs_horizon", "across_cases", "rate_by_slot", "error_vs_distance")
+
+
+def figures(results: Results, column: str = "nmse_db") -> dict[str, Figure]:
+    """Return those of ``PLOTS`` that the results allow. ``column`` is plotted across the cases."""
+    found = {
+        "rate_vs_snr": rate_against_snr(results),
+        "error_vs_horizon": error_against_horizon(results),
+    }
+    if len(results.cases) > 2:
+        found["across_cases"] = across_cases(results, column)
+    if any(row.rate_share_by_step for row in results.rows):
+        found["rate_by_slot"] = rate_by_slot(results)
+    if any(row.nmse_db_by_tone for row in results.rows):
+        found["error_vs_distance"] = error_against_distance(results)
+    return found

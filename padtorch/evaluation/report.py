@@ -1,24 +1,29 @@
 """The folder of files that a comparison leaves."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from padtorch.evaluation.plots import across_cases, error_against_horizon, rate_against_snr
+from padtorch.core.checks import check_choice
+from padtorch.evaluation.plots import PLOTS, figures
 from padtorch.evaluation.results import ESTIMATES, Results
-from padtorch.evaluation.tables import DEFAULT_COLUMNS, csv_table, markdown_table
+from padtorch.evaluation.tables import DEFAULT_COLUMNS, csv_table, latex_table, markdown_table
 from padtorch.io.atomic import atomic_path, check_free
-from padtorch.io.figures import save_figure
+from padtorch.io.figures import FORMATS, save_figure
 
-_TABLES = ("results.json", "results.csv", "results.md")
-_PLOTS = ("rate_vs_snr.png", "error_vs_horizon.png", "across_cases.png")
+_TABLES = ("results.json", "results.csv", "results.md", "results.tex")
+REPORT_FILES = (*_TABLES, *(f"{name}.{kind}" for name in PLOTS for kind in FORMATS))
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder whose results would be replaced unasked."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; name a folder for the results")
-    for name in (*_TABLES, *_PLOTS):
+    """Refuse a folder whose results would be replaced unasked, or that cannot be written."""
+    blocker = next((x for x in (folder, *folder.parents) if os.path.exists(x)), Path())
+    if not blocker.is_dir():
+        raise NotADirectoryError(f"cannot write {folder}: {blocker} is a file; name a folder")
+    if not os.access(blocker, os.W_OK):
+        raise PermissionError(f"cannot write {folder}: permission denied; choose another place")
+    for name in REPORT_FILES:
         check_free(folder / name, overwrite)
 
 
@@ -28,20 +33,20 @@ def write_report(
     columns: Sequence[str] = DEFAULT_COLUMNS,
     *,
     overwrite: bool = False,
+    plot_formats: Sequence[str] = ("png",),
 ) -> None:
-    """Write the results as JSON, CSV and Markdown, and their plots."""
+    """Write the results as JSON, CSV, Markdown and LaTeX, and their plots as PNG, PDF or SVG."""
     folder = Path(folder)
+    for kind in plot_formats:
+        check_choice(kind, "each entry of plot_formats", FORMATS)
     check_folder(folder, overwrite)
-    texts = (results.to_json(), csv_table(results), markdown_table(results, columns))
-    for name, text in zip(_TABLES, texts, strict=True):
+    tables = markdown_table(results, columns), latex_table(results, columns)
+    for name, text in zip(_TABLES, (results.to_json(), csv_table(results), *tables), strict=True):
         with atomic_path(folder / name, overwrite) as temporary:
             temporary.write_text(text, encoding="utf-8", newline="")
-    figures = [rate_against_snr(results), error_against_horizon(results)]
-    if len(results.cases) > 2:
-        figures.append(
-            across_cases(results, next((c for c in columns if c in ESTIMATES), "nmse_db"))
-        )
-    else:
-        (folder / _PLOTS[-1]).unlink(missing_ok=True)  # One from an overwritten run would mislead.
-    for name, figure in zip(_PLOTS, figures, strict=False):
-        save_figure(figure, folder / name)
+    drawn = figures(results, next((c for c in columns if c in ESTIMATES), "nmse_db"))
+    for name, kind in itertools.product(PLOTS, FORMATS):
+        if name in drawn and kind in plot_formats:
+            save_figure(drawn[name], folder / f"{name}.{kind}")
+        else:  # One from an overwritten run would mislead.
+            (folder / f"{name}.{kind}").unlink(missing_ok=True)

@@ -1,22 +1,25 @@
 """Running every method on the same channels."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import distributed
+from torch import distributed, nn
 
 from padtorch import __version__
 from padtorch.channel import PanelArray
+from padtorch.channel.drawn import Draw
 from padtorch.core.checks import check_int, check_range
 from padtorch.core.chunks import chunk_size
 from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, contender
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.scores import Score, score_drops, summarize
-from padtorch.evaluation.sources import FileSource, GeneratedSource, Source
+from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
 from padtorch.io import ChannelFile
+from padtorch.io.channel_file import as_channel_file
+from padtorch.io.parts import Stored
 from padtorch.predictors.loading import NAMED, SHIPPED
 
 DEFAULT_METHODS = (
@@ -29,38 +32,56 @@ DEFAULT_METHODS = (
     "vector-prony",
     "pad",
     "pooled-pad",
+    "spectral-pad",
     "rnn",
     "hybrid",
 )
-ALL_METHODS = ("bound", "wiener-jakes", *NAMED, *SHIPPED)
+ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
+_ACCELERATOR_BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.
 CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
 
 def _case_name(source: Source) -> str:
-    snr_db = source.case.sample_snr_db
-    unchanged = "clean" if isinstance(source, GeneratedSource) else "no added noise"
+    case, snr_db = source.case, source.case.sample_snr_db
+    unchanged = "no added noise" if source.measured else "clean"
     noise = unchanged if snr_db is None else f"{snr_db:g} dB samples"
-    return source.case.name or f"{source.describe()}, {noise}"
+    band = case.target_band and "tones {} to {}".format(*case.target_band)
+    parts = [
+        source.describe(),
+        noise,
+        case.sounding.describe(),
+        case.all_slots and "all slots",
+        band,
+    ]
+    return case.name or ", ".join(part for part in parts if part)
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """Number the repeats of a name."""
+    """Number the repeats of a name. Bytes that an ASCII locale could not read are UTF-8."""
+    names = [name.encode(errors="surrogateescape").decode(errors="replace") for name in names]
     return [
         f"{name} ({names[:at].count(name) + 1})" if name in names[:at] else name
         for at, name in enumerate(names)
     ]
 
 
-def _blocks(source: Source, device: torch.device) -> list[range]:
-    """Group drops of equal size into batches that suit the device."""
-    size = chunk_size(source.user_bytes * source.per_drop, device)
+def _blocks(source: Source, device: torch.device, world: int) -> list[range]:
+    """Group drops of equal size into batches that suit the device, and keep every rank busy."""
+    scale = 1 if device.type == "cpu" else _ACCELERATOR_BATCH
+    size = chunk_size(source.user_bytes * source.per_drop // scale, device)
     full, total = source.users // source.per_drop * source.repeats, source.groups * source.repeats
+    size = max(1, min(size, total // world))
     spans = (range(full), range(full, total))
     return [span[at : at + size] for span in spans for at in range(0, len(span), size)]
 
 
-def expand_all(methods: Sequence[Any]) -> list[Any]:
-    """Replace ``"all"`` by the names that it stands for."""
+def expand_all(methods: Any) -> list[Any]:
+    """List one method or several, with ``"all"`` replaced by the names that it stands for."""
+    if isinstance(methods, Mapping | nn.ModuleDict) and "class_path" not in methods:
+        return list(methods.items())
+    named = isinstance(methods, tuple) and len(methods) == 2 and isinstance(methods[0], str)
+    single = callable(methods) or isinstance(methods, str | os.PathLike | Mapping)
+    methods = [methods] if single or (named and callable(methods[1])) else methods
     return [each for entry in methods for each in (ALL_METHODS if entry == "all" else [entry])]
 
 
@@ -73,6 +94,29 @@ def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> li
     return rows
 
 
+def _sources(
+    cases: Sequence[Case],
+    seed: int,
+    file: Any,
+    array: PanelArray | None,
+    stride: int | None,
+    noise_draws: int,
+) -> list[Source]:
+    if callable(file):
+        return [DrawnSource(case, seed, file, array) for case in cases]
+    if file is not None:
+        opened = as_channel_file(file, array)
+        return [FileSource(case, seed, opened, stride, noise_draws) for case in cases]
+    if array is not None:
+        raise ValueError("array describes a file; for generated channels set scenario.bs_array")
+    return [
+        GeneratedSource(case, seed)
+        if case.channel == "cdl"
+        else DrawnSource(case, seed, None, None)
+        for case in cases
+    ]
+
+
 def _gather(scores: dict[Any, Score]) -> dict[Any, Score]:
     everyone: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(everyone, scores)
@@ -81,10 +125,10 @@ def _gather(scores: dict[Any, Score]) -> dict[Any, Score]:
 
 @torch.no_grad()
 def evaluate(
-    methods: Sequence[Method] = DEFAULT_METHODS,
+    methods: Method | Sequence[Method] | Mapping[str, Method] = DEFAULT_METHODS,
     cases: Case | Sequence[Case] | None = None,
     *,
-    file: ChannelFile | None = None,
+    file: ChannelFile | Stored | Draw | None = None,
     array: PanelArray | None = None,
     stride: int | None = None,
     noise_draws: int = 1,
@@ -97,10 +141,12 @@ def evaluate(
     """Compare predictors on the same channels, a few users at a time.
 
     Args:
-        methods: Names, class paths, weights files, mappings or modules; see :data:`Method`.
-            ``"all"`` stands for every predictor that has a name, and the bound.
+        methods: One or a list of names, class paths, weights files, mappings, modules or plain
+            functions, or a dict of them by name; see :data:`Method`. ``"all"`` stands for every
+            predictor that has a name, and the bound.
         cases: By default the two reference cases, or one plain case for a file.
-        file: Use these channels instead of the generator's.
+        file: Use these channels instead of the generator's: a path, a tensor, an array, a
+            :class:`padtorch.ChannelFile`, or a function ``draw(users, steps, generator=)``.
         array: The base station's array, if the file has only a tx axis.
         stride: Samples between a file's sliding windows; by default the horizon.
         noise_draws: How often each of a file's windows is used, with fresh noise.
@@ -119,21 +165,16 @@ def evaluate(
     check_int(noise_draws, "noise_draws", high=10**6)
     if cases is None:
         cases = reference_cases() if file is None else Case()
-    if file is None and array is not None:
-        raise ValueError("array describes a file; for generated channels set scenario.bs_array")
-    sources: list[Source] = [
-        GeneratedSource(case, seed)
-        if file is None
-        else FileSource(case, seed, file, array, stride, noise_draws)
-        for case in ([cases] if isinstance(cases, Case) else cases)
-    ]
-    target, methods = torch.device(device), expand_all(methods)
-    plans = [_rows(methods, source, target) for source in sources]  # Fails before any long work.
+    sources = _sources(
+        [cases] if isinstance(cases, Case) else cases, seed, file, array, stride, noise_draws
+    )
+    target, listed = torch.device(device), expand_all(methods)
+    plans = [_rows(listed, source, target) for source in sources]  # Fails before any long work.
     rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
     work = [
         (number, drops)
         for number, source in enumerate(sources)
-        for drops in _blocks(source, target)
+        for drops in _blocks(source, target, world)
     ][rank::world]
 
     scores: dict[tuple[int, str, int], Score] = {}
@@ -150,10 +191,7 @@ def evaluate(
     names = _distinct([_case_name(source) for source in sources])
     settings, table = {}, []
     for number, (name, source) in enumerate(zip(names, sources, strict=True)):
-        used = {"horizon": source.horizon, "users": source.users, "users_per_drop": source.per_drop}
-        settings[name] = asdict(source.case) | used | {"repeats": source.repeats}
-        if file is not None:
-            settings[name] |= {"scenario": None, "file": file.path.name}
+        settings[name] = source.settings()
         drops = range(source.groups * source.repeats)
         for row in plans[number]:
             table.append(summarize(name, row, [scores[number, row.name, drop] for drop in drops]))

@@ -1,50 +1,78 @@
-"""Scoring drops, and turning the scores into figures with intervals."""
+"""Scoring drops, and reducing the scores to a row."""
 
-import time
-from collections import defaultdict
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from padtorch.channel.windows import Window
+from padtorch.core.elementary import abs2
+from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
 from padtorch.evaluation.methods import Contender
 from padtorch.evaluation.results import Estimate, Row
 from padtorch.evaluation.sources import Piece, Source
-from padtorch.metrics import ezf_precoder, irc_rate, nmse, sgcs
+from padtorch.evaluation.timing import clock
+from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
+from padtorch.metrics.rate import ezf_precoder, irc_rate
+from padtorch.predictors.adapting import Repairs, scored_entries
 
-_RESAMPLES = 1000
+_RATE_STEPS = 4  # The rates of this many steps are computed at once.
 
 
 @dataclass(frozen=True)
 class Score:
-    """How one method did on one drop.
+    """How one method did on one drop. The scored steps are the last, or with all_slots all.
 
     Attributes:
         ratio: ``[user, step]``, the error power over the channel's.
-        sgcs: ``[user]``, at the last step.
-        rates: ``[snr]``, the sum rate at the last step.
-        perfect_rate: The sum rate with perfect CSI at the first SNR.
+        aligned: ``[user]``, the same without the common phase, timing and gain.
+        sgcs: ``[user]``.
+        by_tone: ``[freq]``, the mean error power over the channel's.
+        rates: ``[snr, scored step]``, the sum rate.
+        perfect_rate: ``[scored step]``, the sum rate with perfect CSI at the first SNR.
         seconds: Prediction time for one user.
     """
 
     ratio: np.ndarray
+    aligned: np.ndarray
     sgcs: np.ndarray
+    by_tone: np.ndarray
     rates: np.ndarray
-    perfect_rate: float
+    perfect_rate: np.ndarray
     seconds: float
 
 
-def _clock(device: torch.device) -> float:
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
-    return time.perf_counter()
+def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> Tensor:
+    """Return ``[drop, snr, step]`` for ``[drop, user, step, rx, tx, freq]``."""
+    pairs = zip(
+        *(x.transpose(1, 2).split(_RATE_STEPS, 1) for x in (predicted, actual)), strict=True
+    )
+    rates = [irc_rate(b, ezf_precoder(a).to(b.dtype), snrs_db).sum(-1) for a, b in pairs]
+    return torch.cat(rates, -1).transpose(0, 1)
 
 
-def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> np.ndarray:
-    rates = irc_rate(actual, ezf_precoder(predicted).to(actual.dtype), snrs_db)
-    return rates.sum(-1).double().numpy(force=True)
+def _warm_up(row: Contender, piece: Piece, device: torch.device) -> None:
+    """Keep what a first call sets up, such as a GPU's kernels and plans, out of the timing."""
+    if row.kind == "predictor" and not row.warm:
+        window, users = piece.window, slice(1 if device.type == "cpu" else None)
+        shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
+        parts = {
+            k: x if x is None or k in shared else x[users] for k, x in window._asdict().items()
+        }
+        row.predict(Piece(Window(**parts), None))
+        row.warm = True
+
+
+def _accuracy(predicted: Tensor, target: Tensor, scored: slice) -> list[Tensor]:
+    ratio = nmse(predicted, target, per_step=True, per_user=True, db=False)
+    predicted, target = predicted[:, scored], target[:, scored]
+    by_tone = abs2(predicted - target).mean((1, 2, 3)) / abs2(target).mean((1, 2, 3, 4))[:, None]
+    aligned = aligned_nmse(predicted, target, per_user=True, db=False)
+    return [ratio, aligned, sgcs(predicted, target, per_user=True), by_tone]
 
 
 def score_drops(
@@ -55,46 +83,39 @@ def score_drops(
     device: torch.device,
 ) -> dict[tuple[str, int], Score]:
     """Run the rows of one source on drops of equal size, and key the scores by name and drop."""
-    pieces = (piece for drop in drops for piece in source.pieces(drop, device))
-    parts: dict[str, list[tuple[Tensor, Tensor, Tensor]]] = defaultdict(list)
-    seconds: dict[str, float] = defaultdict(float)
-    newest = []
-    for piece in [Piece.join(list(pieces))] if len(drops) > 1 else pieces:
-        newest.append(piece.target[:, -1].clone())
+    scored = slice(None if source.case.all_slots else -1, None)
+    parts: dict[str, list[list[Tensor]]] = {row.name: [] for row in rows}
+    seconds, targets = dict.fromkeys(parts, 0.0), []
+    # Where one method aligns a measurement, junk tones are left out for all alike.
+    aligning = (row.repairs for row in rows if row.repairs.align and source.measured)
+    repairs = Repairs() if source.case.target_band else next(aligning, Repairs())
+    for piece in source.pieces(drops, device):
+        mask = scored_entries(piece.window, repairs)
+        target = piece.window.target if mask is None else piece.window.target * mask
+        targets.append(target[:, scored].clone())
         for row in rows:
-            start = _clock(device)
+            _warm_up(row, piece, device)
+            start = clock(device)
             predicted = row.predict(piece)
-            seconds[row.name] += _clock(device) - start
-            ratio = nmse(predicted, piece.target, per_step=True, per_user=True, db=False)
-            similarity = sgcs(predicted[:, -1:], piece.target[:, -1:], per_user=True)
-            parts[row.name].append((ratio, similarity, predicted[:, -1].clone()))
+            seconds[row.name] += clock(device) - start
+            predicted = predicted if mask is None else predicted * mask
+            parts[row.name].append(
+                [*_accuracy(predicted, target, scored), predicted[:, scored].clone()]
+            )
 
-    actual = torch.cat(newest).unflatten(0, (len(drops), -1))
-    perfect, scores = _sum_rates(actual, actual, snrs_db[:1])[0], {}
+    actual, scores = torch.cat(targets).unflatten(0, (len(drops), -1)), {}
+    perfect = _sum_rates(actual, actual, snrs_db[:1])[:, 0]
     for name, found in parts.items():
-        ratio, similarity, last = (
+        *figures, by_tone, predicted = (
             torch.cat(column).unflatten(0, actual.shape[:2]) for column in zip(*found, strict=True)
         )
-        rates = _sum_rates(last, actual, snrs_db)
-        ratios, similarities = (x.double().numpy(force=True) for x in (ratio, similarity))
-        each = seconds[name] / similarity.numel()
-        for at, drop in enumerate(drops):
-            scores[name, drop] = Score(
-                ratios[at], similarities[at], rates[:, at], perfect[at], each
-            )
+        figures += [by_tone.mean(1), _sum_rates(predicted, actual, snrs_db), perfect]
+        each = seconds[name] / math.prod(actual.shape[:2])
+        for drop, *values in zip(
+            drops, *(x.numpy(force=True).astype(float) for x in figures), strict=True
+        ):
+            scores[name, drop] = Score(*values, each)  # type: ignore[call-arg]
     return scores
-
-
-def _estimate(samples: np.ndarray, figure: Callable[[np.ndarray], np.ndarray]) -> Estimate:
-    """Return a figure of the mean of independent samples, with its 95% bootstrap interval."""
-    value = float(figure(samples.mean(0)))
-    if len(samples) < 2:
-        return Estimate(value, float("nan"), float("nan"))
-    draws, count = np.random.default_rng(0), len(samples)
-    rounds = np.array_split(range(_RESAMPLES), min(_RESAMPLES, 1 + count // 1000))
-    means = [samples[draws.integers(count, size=(len(part), count))].mean(1) for part in rounds]
-    low, high = np.quantile(figure(np.concatenate(means)), (0.025, 0.975), method="nearest")
-    return Estimate(value, float(low), float(high))
 
 
 def _decibels(ratio: np.ndarray) -> np.ndarray:
@@ -102,32 +123,61 @@ def _decibels(ratio: np.ndarray) -> np.ndarray:
         return 10 * np.log10(ratio)
 
 
-def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
-    """Reduce a row's scores, given in the order of the drops.
+def _independent(
+    values: np.ndarray,
+    source: Source,
+    figure: Callable[..., np.ndarray] = np.asarray,
+    **limits: Any,
+) -> Estimate:
+    """Estimate from ``[user or group, repeat, ...]``.
 
     A user's windows and noise draws are not independent, so they are averaged before resampling.
+    With too few users, such as one long recording, stretches of time stand in for them.
     """
+    whole = estimate(values.mean(1), figure, **limits)
+    if len(values) >= FEWEST_SAMPLES:
+        return whole
+    windows = values.mean(0).reshape(-1, source.windows, *values.shape[2:]).mean(0)
+    stretches = np.stack([part.mean(0) for part in np.array_split(windows, source.stretches)])
+    value, low, high = astuple(estimate(stretches, figure, **limits))
+    return Estimate(whole.value, low + whole.value - value, high + whole.value - value)
+
+
+def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
+    """Reduce a row's scores, given in the order of the drops."""
     source = row.source
     groups = [scores[at : at + source.repeats] for at in range(0, len(scores), source.repeats)]
 
-    def mean(field: str, among: list[list[Score]]) -> list[np.ndarray]:
-        return [np.mean([getattr(score, field) for score in group], 0) for group in among]
+    def by_group(field: str) -> list[np.ndarray]:
+        return [np.stack([getattr(score, field) for score in group]) for group in groups]
 
-    ratio, similarity = (np.concatenate(mean(field, groups)) for field in ("ratio", "sgcs"))
-    full = groups[: source.users // source.per_drop]
-    rates, perfect = (np.stack(mean(field, full)) for field in ("rates", "perfect_rate"))
-    timed = row.kind == "predictor"
+    ratio, aligned, similarity = (
+        np.concatenate([x.swapaxes(0, 1) for x in by_group(field)])
+        for field in ("ratio", "aligned", "sgcs")
+    )
+    full = source.users // source.per_drop
+    rates, perfect = (np.stack(by_group(field)[:full]) for field in ("rates", "perfect_rate"))
+    error = ratio.mean(-1) if source.case.all_slots else ratio[..., -1]
+    shares = np.stack([rates[:, :, 0].mean(-1), perfect.mean(-1)], -1)
+    by_step = rates[:, :, 0].mean((0, 1)) / perfect.mean((0, 1))
+    by_tone = np.mean([score.by_tone for score in scores], 0)
+    timed, positive = row.kind == "predictor", (0, math.inf)
     return Row(
         case=case_name,
         method=row.name,
         kind=row.kind,
-        nmse_db=_estimate(ratio[:, -1], _decibels),
-        mean_nmse=_estimate(ratio.mean(1), np.asarray),
-        sgcs=_estimate(similarity, np.asarray),
-        sum_rate=_estimate(rates[:, 0], np.asarray),
-        rate_share=_estimate(np.stack([rates[:, 0], perfect], -1), lambda m: m[..., 0] / m[..., 1]),
+        nmse_db=_independent(error, source, _decibels),
+        mean_nmse=_independent(ratio.mean(-1), source, limits=positive),
+        sgcs=_independent(similarity, source, limits=(0, 1 + 1e-6)),
+        sum_rate=_independent(shares[..., 0], source, limits=positive),
+        rate_share=_independent(shares, source, lambda m: m[..., 0] / m[..., 1], limits=positive),
         ms_per_user=1e3 * float(np.median([score.seconds for score in scores])) if timed else None,
         parameters=row.parameters if timed else None,
-        nmse_db_by_step=_decibels(ratio.mean(0)).tolist(),
-        sum_rate_by_snr=rates[:, 1:].mean(0).tolist(),
+        nmse_db_by_step=_decibels(ratio.mean((0, 1))).tolist(),
+        sum_rate_by_snr=rates[:, :, 1:].mean((0, 1, 3)).tolist(),
+        p99_nmse_db=float(_decibels(np.quantile(error, 0.99, method="higher"))),
+        aligned_nmse_db=_independent(aligned, source, _decibels),
+        adapter=row.adapter,
+        rate_share_by_step=by_step.tolist() if source.case.all_slots else None,
+        nmse_db_by_tone=_decibels(by_tone).tolist() if source.case.target_band else None,
     )

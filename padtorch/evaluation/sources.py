@@ -1,44 +1,37 @@
-"""The channels of a case, drop by drop, from the generator or from a file."""
+"""The channels of a case, drop by drop, from the generator, a function or a file."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from padtorch.channel import CDL, PanelArray, Rays, add_noise
+from padtorch.channel.array import PanelArray
+from padtorch.channel.cdl import CDL
+from padtorch.channel.drawn import Draw, SionnaUMa, array_of, call_draw
+from padtorch.channel.impairments import add_noise
+from padtorch.channel.rays import Rays, sample_rays
 from padtorch.channel.seeds import stream_generator
+from padtorch.channel.windows import Cutter, Window, keep_lost
+from padtorch.core.checks import band_tones, typed_steps
 from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
-from padtorch.io import ChannelFile
+from padtorch.io.channel_file import ChannelFile
+from padtorch.io.windows import file_cutter, furthest_steps, read_window, whole_targets
 from padtorch.metrics.rate import check_users
+from padtorch.predictors.own_modules import horizon_argument
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Some users, ``[user, time, rx, tx, freq]``: what predictors see, and what they aim at."""
+class Piece(NamedTuple):
+    """Some users' measured windows, and their rays if they are known."""
 
-    history: Tensor
-    target: Tensor
+    window: Window
     rays: Rays | None
-
-    @staticmethod
-    def join(pieces: list["Piece"]) -> "Piece":
-        """Concatenate the users of several pieces."""
-        if len(pieces) == 1:
-            return pieces[0]
-        rays = None
-        if pieces[0].rays is not None:
-            parts = ([getattr(p.rays, field.name) for p in pieces] for field in fields(Rays))
-            rays = Rays(*map(torch.cat, parts))
-        history, target = (
-            torch.cat([getattr(p, n) for p in pieces]) for n in ("history", "target")
-        )
-        return Piece(history, target, rays)
 
 
 class Source(ABC):
@@ -46,23 +39,31 @@ class Source(ABC):
 
     Attributes:
         groups: How many sets of users are served together.
-        repeats: How many drops each group gives: a file's windows, or its draws of noise.
+        repeats: How many drops each group gives: a file's windows times its draws of noise.
+        stretches: Into how many stretches of time, far enough apart to count as independent, a
+            group's windows fall.
     """
+
+    windows = repeats = stretches = 1
+    measured = False
 
     def __init__(
         self,
         case: Case,
         seed: int,
         array: PanelArray | None,
-        horizon: int,
-        sample_shape: tuple[int, ...],
+        cutter: Cutter,
+        sample_shape: Sequence[int],
         users: int,
     ) -> None:
-        self.case, self.seed, self.array, self.horizon = case, seed, array, horizon
+        self.case, self.seed, self.array, self.cutter = case, seed, array, cutter
         self.per_drop = case.users_per_drop or min(8, sample_shape[1], users)
         check_users(self.per_drop, sample_shape[1])
-        self.users, self.groups, self.repeats = users, -(-users // self.per_drop), 1
-        self.user_bytes = 8 * (case.history + horizon) * math.prod(sample_shape)
+        self.users, self.groups = users, -(-users // self.per_drop)
+        self.steps = cutter.periods  # What predictors are built for.
+        self.uneven, self.partial = not case.sounding.even, not case.sounding.whole
+        tones = max(sample_shape[2], len(cutter.target_band or ()))
+        self.user_bytes = 8 * (case.history + len(self.steps)) * math.prod(sample_shape[:2]) * tones
         check_memory(self.user_bytes, "one user's channel")
 
     @abstractmethod
@@ -70,105 +71,175 @@ class Source(ABC):
         """Name the channels in a few words."""
 
     @abstractmethod
-    def _channel(self, drop: int, part: slice, device: torch.device) -> tuple[Tensor, Rays | None]:
-        """Return the clean, unit-power channel of some of a drop's users."""
+    def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
+        """Return the unit-power windows of this part of each drop's users."""
 
-    def drop_users(self, drop: int) -> int:
-        """Return how many users a drop has; a file's last group may be short."""
-        return min(self.per_drop, self.users - drop // self.repeats * self.per_drop)
+    def settings(self) -> dict[str, Any]:
+        """Return what the results record about the case."""
+        steps = self.cutter.steps
+        used: dict[str, Any] = {
+            "horizon": horizon_argument(steps),
+            "users": self.users,
+            "repeats": self.repeats,
+        }
+        used |= {"sounded_tones": self.cutter.sounded}
+        return asdict(self.case) | used | {"users_per_drop": self.per_drop}
 
-    def pieces(self, drop: int, device: torch.device) -> Iterator[Piece]:
-        """Yield a drop's users, in several pieces if they are large."""
-        case, users = self.case, self.drop_users(drop)
-        size = max(1, ACCELERATOR_CHUNK_BYTES // self.user_bytes)
+    def _generators(self, drops: Sequence[int], *purpose: int) -> list[torch.Generator]:
+        return [stream_generator(self.seed, "test", drop, *purpose) for drop in drops]
+
+    def pieces(self, drops: Sequence[int], device: torch.device) -> Iterator[Piece]:
+        """Yield the users of drops of equal size: all at once, or of one large drop in parts."""
+        users = min(self.per_drop, self.users - drops[0] // self.repeats * self.per_drop)
+        size = users if len(drops) > 1 else max(1, ACCELERATOR_CHUNK_BYTES // self.user_bytes)
         for first in range(0, users, size):
-            channel, rays = self._channel(drop, slice(first, min(first + size, users)), device)
-            history, target = channel[:, : case.history], channel[:, case.history :]
-            generator = stream_generator(self.seed, "test", drop, 1, first)
-            history = case.impairments.measure(history, case.sample_snr_db, generator=generator)
-            if case.noisy_target and case.sample_snr_db is not None:
-                target = add_noise(target, case.sample_snr_db, generator=generator)
-            yield Piece(history, target, rays)
+            window, rays = self._clean(drops, slice(first, min(first + size, users)), device)
+            yield Piece(self._measure(window, self._generators(drops, 1, first)), rays)
+
+    def _measure(self, window: Window, generators: list[torch.Generator]) -> Window:
+        (history, target), faults, snr_db = (
+            window[:2],
+            self.case.impairments,
+            self.case.sample_snr_db,
+        )
+        if snr_db is not None and faults.white:
+            history = add_noise(history, snr_db, generator=generators)
+        if snr_db is not None and self.case.noisy_target:
+            target = add_noise(target, snr_db, generator=generators)
+        if faults.active:
+            parts = zip(history.chunk(len(generators)), generators, strict=True)
+            level = None if faults.white else snr_db
+            history = torch.cat([faults.measure(x, level, generator=g) for x, g in parts])
+        if self.measured:
+            history = keep_lost(history, window.history)
+        return window._replace(target=target).masked(history)
+
+
+def _cutter(case: Case, sounded: int | None = None) -> Cutter:
+    steps = typed_steps(case.horizon or case.sounding.usual_horizon)
+    band = band_tones(case.target_band)
+    return Cutter(case.sounding, case.history, steps, band, case.sounded_tones or sounded)
+
+
+def _speeds(case: Case) -> str:
+    speeds = case.user_speeds_kmh or case.scenario.speed_range_kmh
+    joined = ("/" if case.user_speeds_kmh else "-").join(f"{x:g}" for x in dict.fromkeys(speeds))
+    return f"{joined} km/h"
+
+
+def _refuse_rays(case: Case) -> None:
+    if case.redraw_phases or case.user_speeds_kmh:
+        raise ValueError("redraw_phases and user_speeds_kmh apply to CDL channels only")
 
 
 class GeneratedSource(Source):
-    """CDL channels. Cases that differ only in speed, SNR or arrays get the same rays."""
+    """CDL channels. Cases that differ only in speed, SNR, sounding or arrays get the same rays."""
 
     def __init__(self, case: Case, seed: int) -> None:
         scenario = case.scenario
-        shape, horizon = scenario.sample_shape, case.horizon or 8
-        super().__init__(case, seed, scenario.bs_array, horizon, shape, case.users or 256)
+        shape = scenario.sample_shape
+        super().__init__(case, seed, scenario.bs_array, _cutter(case), shape, case.users or 256)
         self.users = self.groups * self.per_drop
         speeds = case.top_speed_kmh if case.user_speeds_kmh else scenario.speed_kmh
         self.model = CDL(replace(scenario, speed_kmh=speeds))
 
     def describe(self) -> str:
-        speeds = self.case.user_speeds_kmh or self.case.scenario.speed_range_kmh
-        joined = ("/" if self.case.user_speeds_kmh else "-").join(
-            f"{speed:g}" for speed in dict.fromkeys(speeds)
-        )
-        return f"CDL-{self.case.scenario.model}, {joined} km/h"
+        return f"CDL-{self.case.scenario.model}, {_speeds(self.case)}"
 
-    def _channel(self, drop: int, part: slice, device: torch.device) -> tuple[Tensor, Rays | None]:
-        generator = stream_generator(self.seed, "test", drop, 0)
-        rays = self.model.rays(self.per_drop, generator=generator, device=device)
+    def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
+        model, count, far = self.model, self.per_drop, None
+        rays = sample_rays(model.scenario, count, self._generators(drops, 0), device, model.profile)
         if speeds := self.case.user_speeds_kmh:
-            rays = rays.at_speed(torch.tensor(speeds * self.per_drop)[: self.per_drop])
-        return self.model.synthesize(rays[part], self.case.history + self.horizon), rays[part]
+            rays = rays.at_speed(torch.tensor((speeds * count)[:count] * len(drops)))
+        if self.case.redraw_phases:
+            draws = enumerate(self._generators(drops, 3))
+            phases = [rays[at * count : (at + 1) * count].redrawn(g).phases for at, g in draws]
+            far = replace(rays, phases=torch.cat(phases))
+        if len(drops) == 1:
+            rays, far = rays[part], far and far[part]
+        staggers = self._generators(drops, 2, part.start)
+        return Piece(self.cutter.from_rays(model, rays, staggers, far), rays)
+
+
+class DrawnSource(Source):
+    """The channels of a function, scaled to unit power for each user."""
+
+    def __init__(self, case: Case, seed: int, draw: Draw | None, array: PanelArray | None) -> None:
+        _refuse_rays(case)
+        scenario, cutter = case.scenario, _cutter(case)
+        self.name = getattr(draw, "__name__", type(draw).__name__)
+        if draw is None:
+            cutter, self.name = _cutter(case, sounded=scenario.subcarriers), f"UMa, {_speeds(case)}"
+            tones = max(scenario.subcarriers, cutter.target_band.stop if cutter.target_band else 0)
+            draw = SionnaUMa(replace(scenario, subcarriers=tones))
+        shape = call_draw(draw, 1, cutter.length, stream_generator(seed, "test")).shape[2:]
+        cutter.tones(shape[2])
+        super().__init__(case, seed, array or array_of(draw), cutter, shape, case.users or 256)
+        self.draw, self.users = draw, self.groups * self.per_drop
+
+    def describe(self) -> str:
+        return self.name
+
+    def pieces(self, drops: Sequence[int], device: torch.device) -> Iterator[Piece]:
+        window, _ = self._clean(drops, slice(None), device)  # A drop is drawn whole, and once.
+        yield Piece(self._measure(window, self._generators(drops, 1, 0)), None)
+
+    def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
+        draw = partial(call_draw, self.draw, self.per_drop, self.cutter.length)
+        recording = unit_power(torch.cat([draw(g) for g in self._generators(drops, 0)]).to(device))
+        return Piece(self.cutter.from_recording(recording, self._generators(drops, 2, 0)), None)
 
 
 class FileSource(Source):
     """A user's channels, cut into windows and scaled to unit power for each user and window."""
 
+    measured = True
+
     def __init__(
-        self,
-        case: Case,
-        seed: int,
-        file: ChannelFile,
-        array: PanelArray | None,
-        stride: int | None,
-        noise_draws: int,
+        self, case: Case, seed: int, file: ChannelFile, stride: int | None, noise_draws: int
     ) -> None:
-        horizon = file.fit_horizon(case.history, case.horizon)
-        users = min(case.users or file.shape[0], file.shape[0])
-        super().__init__(case, seed, file.panel_array(array), horizon, file.shape[2:], users)
-        if self.per_drop > users:
-            raise ValueError(f"{file.path}: users_per_drop is {self.per_drop}, found {users} users")
-        self.file, length = file, case.history + horizon
-        step = horizon if stride is None else stride
-        starts = range(0, file.window_count(length, step) * step, step)
+        _refuse_rays(case)
+        cutter = file_cutter(
+            file, _cutter(case, file.description.get("sounded_tones")), case.horizon is None
+        )
+        self.file, self._users = file, file.live_users(case.users)
+        super().__init__(case, seed, file.panel_array(), cutter, file.shape[2:], len(self._users))
+        if self.per_drop > self.users:
+            raise ValueError(
+                f"{file.path}: users_per_drop is {self.per_drop}, found {self.users} users"
+            )
+        step = int(max(cutter.steps)) if stride is None else stride
+        starts = range(0, file.window_count(cutter.length, step) * step, step)
         if file.target_start is not None:  # The present is where the two files meet.
-            start = file.target_start - case.history
-            if start < 0 or start + length > file.shape[1]:
+            past = case.sounding.span(case.history)
+            starts = range(file.target_start - past, file.target_start - past + 1)
+            if starts[0] < 0 or starts[0] + cutter.length > file.shape[1]:
                 raise ValueError(
                     f"{file.path}: it has {file.target_start} samples and its target "
-                    f"{file.shape[1] - file.target_start}, but history is {case.history} and "
-                    f"horizon {horizon}"
+                    f"{file.shape[1] - file.target_start}, but history is {past} and "
+                    f"horizon {max(cutter.steps)}"
                 )
-            starts = range(start, start + 1)
-        self.starts: list[Sequence[int]] = [starts] * users
-        if file.allow_nan:
-            self.starts = [self._with_whole_target(user, starts) for user in range(users)]
+        self.starts = [whole_targets(file, cutter, user, starts) for user in self._users]
         self.windows = min(map(len, self.starts))
         self.repeats = self.windows * noise_draws
-
-    def _with_whole_target(self, user: int, starts: range) -> list[int]:
-        """Keep the windows that lost no sample of their target."""
-        lost, history = self.file.lost_samples(user).tolist(), self.case.history
-        kept = [at for at in starts if not any(lost[at + history : at + history + self.horizon])]
-        if not kept:
-            raise ValueError(
-                f"{self.file.path}: batch {user} has no window with {self.horizon} whole samples "
-                "to predict; shorten the horizon or the stride, or leave that user out"
-            )
-        return kept
+        self.stretches = max(1, min(10, self.windows, self.windows * step // (2 * cutter.length)))
+        self.steps = furthest_steps(file, cutter)
+        self.uneven |= file.times is not None
+        self.partial |= file.observed is not None
 
     def describe(self) -> str:
         return self.file.path.name
 
-    def _channel(self, drop: int, part: slice, device: torch.device) -> tuple[Tensor, Rays | None]:
-        group, repeat = divmod(drop, self.repeats)
-        users = [group * self.per_drop + at for at in range(part.start, part.stop)]
-        starts = [self.starts[user][repeat % self.windows] for user in users]
-        windows = self.file.read_windows(users, starts, self.case.history, self.horizon)
-        return unit_power(windows.to(device)), None
+    def settings(self) -> dict[str, Any]:
+        looked_at = self.file.shape[0] if self.users != self.case.users else self._users[-1] + 1
+        about = {"scenario": None, "file": self.describe(), "skipped_users": looked_at - self.users}
+        return super().settings() | about
+
+    def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
+        users, starts = [], []
+        for group, repeat in (divmod(drop, self.repeats) for drop in drops):
+            for at in range(group * self.per_drop + part.start, group * self.per_drop + part.stop):
+                users.append(self._users[at])
+                starts.append(self.starts[at][repeat % self.windows])
+        staggers = self._generators(drops, 2, part.start)
+        return Piece(read_window(self.file, self.cutter, users, starts, staggers, device), None)

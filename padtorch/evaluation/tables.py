@@ -1,32 +1,44 @@
-"""Results as tables: for the terminal, CSV and Markdown."""
+"""Results as tables: for the terminal, CSV, Markdown, LaTeX and notebooks."""
 
 import csv
+import html
 import io
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from types import MappingProxyType
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from padtorch.evaluation.results import ESTIMATES, RESULTS_VERSION, Estimate, Results, Row
+from padtorch.core.checks import check_choice, typed_steps
+from padtorch.evaluation.results import RESULTS_VERSION, Estimate, Results, Row
 
 
-def _interval(estimate: Estimate, digits: int, factor: float = 1.0) -> str:
-    """Write a figure with the wider side of its interval."""
+def _interval(estimate: Estimate | None, digits: int, factor: float = 1.0) -> str:
+    """Write a figure with the wider side of its interval, rounded up."""
+    if estimate is None:
+        return ""
     value, low, high = (factor * x for x in astuple(estimate))
     if value == -math.inf:
         return "exact"
     text = f"{value:.{digits}f}" if abs(value) < 1e6 else f"{value:.1e}"
     margin = max(value - low, high - value)
-    return f"{text} ±{margin:.{digits}f}" if margin < 1e6 else text
+    if not 1e-9 < margin < 1e6:
+        return text
+    return f"{text} ±{math.ceil(margin * 10**digits - 1e-9) / 10**digits:.{digits}f}"
+
+
+def _worst(value: float | None) -> str:
+    return "" if value is None else _interval(Estimate(value, value, value), 1)
 
 
 COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyType(
     {
         "nmse_db": ("NMSE (dB)", lambda row: _interval(row.nmse_db, 1)),
+        "p99_nmse_db": ("99th percentile (dB)", lambda row: _worst(row.p99_nmse_db)),
+        "aligned_nmse_db": ("Aligned NMSE (dB)", lambda row: _interval(row.aligned_nmse_db, 1)),
         "mean_nmse": ("Linear NMSE, all steps", lambda row: _interval(row.mean_nmse, 4)),
         "sgcs": ("SGCS", lambda row: _interval(row.sgcs, 3)),
         "sum_rate": ("Sum rate", lambda row: _interval(row.sum_rate, 1)),
@@ -35,17 +47,42 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
         "parameters": ("Parameters", lambda r: "" if r.parameters is None else f"{r.parameters:,}"),
     }
 )
-DEFAULT_COLUMNS = ("nmse_db", "sum_rate", "rate_share", "ms_per_user")
+DEFAULT_COLUMNS = ("nmse_db", "p99_nmse_db", "sum_rate", "rate_share", "ms_per_user")
+ALIGNED_COLUMNS = ("aligned_nmse_db", "sgcs", "sum_rate", "rate_share", "ms_per_user")
+_MARKDOWN = str.maketrans({c: f"\\{c}" for c in "\\|<*_`[$"} | {"\n": " "})
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+    | {"±": r"$\pm$", "\n": " "}
+)
+
+
+def _notes(rows: Sequence[Row]) -> list[str]:
+    """Say how methods were fitted to a sounding or a band."""
+    methods: dict[str, dict[str, None]] = {}
+    for row in rows:
+        if row.adapter:
+            methods.setdefault(row.adapter, {})[row.method] = None
+    return [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
 
 
 def terminal_table(results: Results, case: str, columns: Sequence[str] = DEFAULT_COLUMNS) -> Table:
     """Return one case's table for ``rich``."""
     settings = results.cases[case]
+    last = typed_steps(settings["horizon"])[-1]
+    steps = f"all steps to {last:g}" if settings.get("all_slots") else f"step {last:g}"
+    skipped = f" ({count} all-zero skipped)" if (count := settings.get("skipped_users")) else ""
     caption = (
-        f"{settings['users']} users, step {settings['horizon']}; ± is the 95% interval; sum rate "
+        f"{settings['users']} users{skipped}, {steps}; ± is the 95% interval; sum rate "
         f"in bit/s/Hz for {settings['users_per_drop']} users at {results.snr_db:g} dB"
     )
-    table = Table(title=Text(case, "bold"), caption=caption, box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(
+        title=Text(case, "bold"),
+        caption=Text("\n".join([caption, *_notes(results.of_case(case))])),
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+    )
     table.add_column("Method", overflow="fold")
     for key in columns:
         table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
@@ -55,11 +92,13 @@ def terminal_table(results: Results, case: str, columns: Sequence[str] = DEFAULT
     return table
 
 
-def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
+def _cells(results: Results, columns: Sequence[str]) -> list[list[str]]:
     """Return one table of methods against cases; whichever are more run down the side.
 
     Parameter counts and times, if among ``columns``, are those of the method's first case.
     """
+    for column in columns:
+        check_choice(column, "each entry of columns", COLUMNS)
     shared = [key for key in columns if key in ("ms_per_user", "parameters")]
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)
@@ -72,11 +111,50 @@ def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -
         ]
         first = next(iter(rows.values()))
         lines.append([method, *cells, *(COLUMNS[key][1](first) for key in shared)])
-    if len(results.cases) >= len(lines):
+    if len(results.cases) == 1 and len(figures) > 1:  # There is room for a column each.
+        lines = [[*results.cases, *(COLUMNS[key][0] for key in columns)]]
+        lines += [[r.method, *(COLUMNS[key][1](r) for key in columns)] for r in results.rows]
+    elif len(results.cases) >= len(lines):
         lines = [list(column) for column in zip(*lines, strict=True)]
+    return lines
+
+
+def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
+    """Return one Markdown table of methods against cases; whichever are more run down the side."""
+    lines = _cells(results, columns)
     lines.insert(1, ["---"] + ["---:"] * (len(lines[0]) - 1))
-    escapes = str.maketrans({c: f"\\{c}" for c in "\\|<*_`["} | {"\n": " "})
-    return "".join(f"| {' | '.join(c.translate(escapes) for c in line)} |\n" for line in lines)
+    table = "".join(f"| {' | '.join(c.translate(_MARKDOWN) for c in line)} |\n" for line in lines)
+    notes = " ".join(_notes(results.rows)).translate(_MARKDOWN)
+    return f"{table}\n{notes}\n" if notes else table
+
+
+def latex_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
+    """Return the same table as a LaTeX ``tabular``."""
+    cells = _cells(results, columns)
+    head, *body = (" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in cells)
+    width = len(cells[0])
+    notes = [
+        rf"\multicolumn{{{width}}}{{l}}{{{n.translate(_LATEX)}}} \\" for n in _notes(results.rows)
+    ]
+    begin = rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}"
+    lines = [begin, r"\hline", head, r"\hline", *body, r"\hline", *notes, r"\end{tabular}", ""]
+    return "\n".join(lines)
+
+
+def html_table(results: Results) -> str:
+    """Return one table for each case, as a notebook shows them."""
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    parts = []
+    for case, settings in results.cases.items():
+        one = replace(results, rows=results.of_case(case), cases={case: settings})
+        head, *body = _cells(one, DEFAULT_COLUMNS)
+        parts += ["<table>", line("th", head), *(line("td", cells) for cells in body), "</table>"]
+        parts += [f"<p>{html.escape(note)}</p>" for note in _notes(one.rows)]
+    # Jupyter would otherwise typeset what stands between two dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _text_cell(name: str) -> str:
@@ -87,13 +165,10 @@ def _text_cell(name: str) -> str:
 def csv_table(results: Results) -> str:
     """Return the text of results.csv: one line for each case and method."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    figures = [key + end for key in ESTIMATES for end in ("", "_low", "_high")]
-    writer.writerow(
-        ["case", "method", "kind", *figures, "ms_per_user", "parameters", "format_version"]
-    )
-    for row in results.rows:
-        values = [value for key in ESTIMATES for value in astuple(getattr(row, key))]
-        names = [_text_cell(row.case), _text_cell(row.method), row.kind]
-        writer.writerow([*names, *values, row.ms_per_user, row.parameters, RESULTS_VERSION])
+    records = [record | {"format_version": RESULTS_VERSION} for record in results.records()]
+    # The columns of version 1 keep their places.
+    later = [key for key in records[0] if key.startswith(("aligned", "p99", "adapter"))]
+    writer = csv.DictWriter(text, [key for key in records[0] if key not in later] + later)
+    writer.writeheader()
+    writer.writerows(r | {key: _text_cell(r[key]) for key in ("case", "method")} for r in records)
     return text.getvalue()

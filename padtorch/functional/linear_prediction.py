@@ -17,6 +17,7 @@ from padtorch.core.checks import (
     check_share,
 )
 from padtorch.core.elementary import abs2, columns, nonzero, rescale, widen
+from padtorch.core.precision import guarded
 from padtorch.functional.kernels.caution import backtest_fade, recurrence_error, scatter_fade
 from padtorch.functional.kernels.gram import smooth, time_gram
 from padtorch.functional.kernels.interpolation import at_steps
@@ -142,7 +143,7 @@ def prony(
 
     def predict(steps: Sequence[int]) -> Tensor:
         future = extrapolate(
-            signal[..., None, :], steps, order, as_solver(solver), noise, fade=False
+            guarded(signal)[..., None, :], steps, order, as_solver(solver), noise, fade=False
         )
         return future[..., 0, :, None, None, None].to(signal.dtype)
 

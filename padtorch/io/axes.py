@@ -7,6 +7,10 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from padtorch.channel.array import PanelArray
 
 STANDARD_AXES = "batch time rx tx freq"
 _TX_PARTS = ("pol", "col", "row")
@@ -14,19 +18,26 @@ _ORDER = ("batch", "time", "rx", "tx", *_TX_PARTS, "freq", "complex")
 
 
 class Preset(NamedTuple):
-    """The axes of a known source, and the variables that hold its history and its target."""
+    """The axes of a known source, and the variables that hold its history and its target.
+
+    ``polarization_fastest`` says that its tx axis runs through polarisations, then rows, then
+    columns.
+    """
 
     axes: str
     history_variables: tuple[str, ...] = ()
     target_variables: tuple[str, ...] = ()
+    polarization_fastest: bool = False
 
 
 PRESETS = MappingProxyType(
     {
         # [batch, receiver, rx antenna, transmitter, tx antenna, OFDM symbol, subcarrier]
         "sionna": Preset("batch batch rx batch tx time freq"),
+        # The same with the base station as the receiver, which becomes our tx.
+        "sionna-uplink": Preset("batch batch tx batch rx time freq"),
         # qd_channel.fr: [rx antenna, tx antenna, carrier, snapshot]
-        "quadriga": Preset("rx tx freq time"),
+        "quadriga": Preset("rx tx freq time", polarization_fastest=True),
         "llm4cp": Preset(
             "batch batch time freq col row pol",
             ("H_U_his_train", "H_U_his_test", "H_U_his"),
@@ -116,6 +127,18 @@ class Layout:
             axes.insert(max(batches, default=0), ("batch", windows))
         return Layout(tuple(name for name, _ in axes), tuple(size for _, size in axes))
 
+    def with_size(self, name: str, size: int) -> "Layout":
+        """Return the layout with another size of one axis, which comes last if it is new."""
+        if name not in self.names:
+            return self if size == 1 else Layout((*self.names, name), (*self.sizes, size))
+        pairs = zip(self.names, self.sizes, strict=True)
+        return Layout(self.names, tuple(size if n == name else s for n, s in pairs))
+
+    def with_batch(self, users: int) -> "Layout":
+        """Return the layout with one batch axis of this size, in front."""
+        rest = [(n, s) for n, s in zip(self.names, self.sizes, strict=True) if n != "batch"]
+        return Layout(("batch", *(n for n, _ in rest)), (users, *(s for _, s in rest)))
+
     def blocks(self, users: range, times: slice) -> list[tuple[slice, ...]]:
         """Return the slices of the array that, in turn, hold these users and samples."""
         batch_sizes = [n for name, n in zip(self.names, self.sizes, strict=True) if name == "batch"]
@@ -174,3 +197,44 @@ def _boxes(sizes: list[int], start: int, stop: int) -> list[tuple[slice, ...]]:
         boxes += [(slice(row, row + max(rows, 1)), *box) for box in rest]
         start += count
     return boxes
+
+
+def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool) -> np.ndarray:
+    """Arrange sample times or a mask as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``.
+
+    They may have the channel's axes, with any of size 1; or only its batch and time axes; or one
+    entry for each sample.
+    """
+    axes = [(n, s) for n, s in zip(layout.names, layout.sizes, strict=True) if n != "complex"]
+    names, sizes = (tuple(column) for column in zip(*axes, strict=True))
+    squeezed = [size for size in values.shape if size > 1]
+    shape = values.shape + (1,) * (len(sizes) - values.ndim)
+    for kept in (("time",), ("batch", "time")):
+        if squeezed == [s for n, s in axes if n in kept and s > 1] and values.ndim < len(sizes):
+            shape = tuple(s if n in kept else 1 for n, s in axes)
+            break
+    fits = len(shape) == len(sizes) and all(a in (1, b) for a, b in zip(shape, sizes, strict=True))
+    if not fits or not (is_mask or Layout(names, shape).shape[1:] == (layout.shape[1], 1, 1, 1)):
+        more = f", or the channel's shape {list(sizes)} with any axes of size 1" if is_mask else ""
+        raise ValueError(
+            f"{name} has the shape {list(values.shape)}; it needs {layout.shape[1]} entries, one "
+            f"for each sample, or that for each user{more}"
+        )
+    # Axes that are merged must be present all together, or not at all.
+    group = [_TX_PARTS if n in _TX_PARTS else (n,) for n in names]
+    full = [
+        s if "time" in g or Layout(names, shape).size(*g) > 1 else 1
+        for g, s in zip(group, sizes, strict=True)
+    ]
+    values = Layout(names, tuple(full)).to_standard(np.broadcast_to(values.reshape(shape), full))
+    if is_mask:
+        return np.array(values != 0)
+    # Clocks count from long ago, so whole ticks are subtracted before they are rounded.
+    values = values.astype(np.int64 if values.dtype.kind in "iu" else np.float64)
+    return (values - values[:, :1]).astype(np.float64)
+
+
+def antenna_order(array: PanelArray) -> Tensor:
+    """Return, for each of our antennas, its place on a tx axis that has polarisation fastest."""
+    places = torch.arange(array.size).view(-1, array.cols, array.rows, array.polarizations)
+    return places.permute(0, 3, 1, 2).flatten()

@@ -1,203 +1,164 @@
 """Reading channels from a user's file."""
 
-import json
+import copy
 import math
-import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import check_channel, check_choice, check_int, check_samples
-from padtorch.core.limits import check_file_size, check_memory
+from padtorch.core.checks import check_channel, check_choice, check_int, check_range, check_samples
+from padtorch.core.limits import check_memory
+from padtorch.core.soundings import checked_times
 from padtorch.functional.repair.gaps import blank_missing
-from padtorch.io.axes import PRESETS, Layout, parse_axes
-from padtorch.io.variables import Variable, open_contents
+from padtorch.io.axes import PRESETS, antenna_order, parse_axes
+from padtorch.io.parts import PathName, Stored, blame, open_part
 
-CHANNELS_VERSION = 1
 BLOCK_BYTES = 128 << 20  # How much of a file to hold at once when streaming.
-PathName = str | os.PathLike[str]
-
-
-@contextmanager
-def _blame(path: Path) -> Iterator[None]:
-    """Name the file in every error. Readers of damaged files raise all kinds of them."""
-    try:
-        yield
-    except FileNotFoundError as error:
-        raise FileNotFoundError(f"{path}: no such file") from error
-    except (IsADirectoryError, PermissionError) as error:
-        raise type(error)(f"{path}: {error.strerror}; name a readable file") from error
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    except Exception as error:
-        raise ValueError(
-            f"{path}: it is truncated or damaged ({error}); save or copy it again"
-        ) from error
-
-
-def _listing(variables: dict[str, Variable]) -> str:
-    entries = [f"{name} {list(value.shape)}" for name, value in variables.items()]
-    return ", ".join(entries[:20]) + (", ..." if len(entries) > 20 else "")
-
-
-def _choose(
-    variables: dict[str, Variable],
-    wanted: str | None,
-    paired: bool,
-    rank: int,
-    usual: tuple[str, ...],
-) -> Variable:
-    """Pick the named variable, or the only one that could be a channel."""
-    if not variables:
-        raise ValueError("it holds no numeric array")
-    if wanted is not None:
-        for name, value in variables.items():
-            if re.split("[./]", name) == re.split("[./]", wanted.strip("/")):
-                return value
-        raise ValueError(f"it has no variable {wanted!r}; found {_listing(variables)}")
-    for name in usual:
-        if name in variables:
-            return variables[name]
-    if len(variables) == 1:
-        return next(iter(variables.values()))
-    # Scalars and vectors beside the channel are its settings.
-    shaped = {n: v for n, v in variables.items() if sum(s > 1 for s in v.shape) >= min(2, rank)}
-    likely = {n: v for n, v in shaped.items() if v.is_complex != paired}
-    if paired:
-        likely = {n: v for n, v in likely.items() if len(v.shape) == rank and 2 in v.shape}
-    likely = likely or shaped or variables
-    if len(likely) > 1:
-        raise ValueError(
-            f"several variables could be the channel: {_listing(likely)}; pick one with variable"
-        )
-    return next(iter(likely.values()))
-
-
-class _Part:
-    """One variable of one file, with its layout."""
-
-    def __init__(
-        self, path: PathName, axes: str | None, variable: str | None, usual: tuple[str, ...]
-    ) -> None:
-        self.path = Path(path)
-        with _blame(self.path):
-            contents = open_contents(self.path)
-            self.description: dict[str, Any] = json.loads(contents.description or "{}")
-            version = self.description.get("format_version", CHANNELS_VERSION)
-            if version != CHANNELS_VERSION:
-                raise ValueError(
-                    f"it has channel format {version}, and this padtorch reads format "
-                    f"{CHANNELS_VERSION}; upgrade padtorch"
-                )
-            axes = self.description.get("axes") if axes is None else axes
-            if axes is None:
-                raise ValueError(
-                    f"the layout of {_listing(contents.variables)} is ambiguous; name the axes, "
-                    f"for example 'batch time rx tx freq', or a preset ({', '.join(PRESETS)})"
-                )
-            names = parse_axes(axes)
-            paired = "complex" in names
-            self.variable = _choose(contents.variables, variable, paired, len(names), usual)
-            shape = self.variable.shape
-            if self.variable.is_complex == paired:
-                raise ValueError(
-                    f"the array {list(shape)} is already complex; drop 'complex' from the axes"
-                    if paired
-                    else f"the array {list(shape)} is real, and a channel is complex; if one axis "
-                    "holds real and imaginary parts, name it 'complex'"
-                )
-            check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
-            self.layout = Layout.fit(axes, shape, contents.matlab)
-
-    def _block(self, index: tuple[slice, ...]) -> np.ndarray:
-        stored = len(self.variable.shape)
-        if stored > len(index):  # A MATLAB vector.
-            return self.variable.read((slice(None),) * stored).ravel()[index]
-        block = self.variable.read(index[:stored])
-        return block.reshape(block.shape + (1,) * (len(index) - stored))
-
-    def read(self, users: range, times: range, allow_nan: bool) -> Tensor:
-        with _blame(self.path):
-            indices = self.layout.blocks(users, slice(times.start, times.stop))
-            blocks = [self.layout.to_standard(self._block(index)) for index in indices]
-            dtype = np.complex64 if blocks[0].dtype.itemsize == 8 else np.complex128
-            values = np.empty((len(users), *blocks[0].shape[1:]), dtype)
-            np.concatenate(blocks, out=values)
-            if not allow_nan and not (finite := np.isfinite(values)).all():
-                user, time, rx, tx, freq = np.unravel_index(finite.argmin(), finite.shape)
-                raise ValueError(
-                    f"it holds NaN or infinity, first at batch {users[user]}, time {times[time]}, "
-                    f"rx {rx}, tx {tx}, freq {freq} (counted from 0); mend it, or have such "
-                    "samples count as lost with fill_gaps (allow_nan in Python)"
-                )
-        return torch.from_numpy(values)
 
 
 class ChannelFile:
     """The channels in a file, read block by block as ``[batch, time, rx, tx, freq]``.
 
     Args:
-        path: A .mat (v5 to v7.3), .npy, .npz, HDF5, .pt or safetensors file.
+        path: A .mat (v5 to v7.3), .npy, .npz, HDF5, .pt or safetensors file; a folder or
+            pattern of such files, whose users follow each other in natural order; or a tensor or
+            array, by default ``[..., time, rx, tx, freq]``.
         axes: The array's axes in order, from ``batch`` (may repeat), ``time``, ``rx``, ``tx``,
             ``freq`` and ``complex``, with ``pol``, ``col`` and ``row`` in place of ``tx`` if they
-            are separate. Or a preset: ``sionna``, ``quadriga``, ``llm4cp`` or ``csi-4cast``.
-            Files that padtorch wrote know their own axes.
+            are separate. Or a preset: ``sionna``, ``sionna-uplink``, ``quadriga``, ``llm4cp`` or
+            ``csi-4cast``. Files that padtorch wrote know their own axes.
         variable: Which array to read, if several could be the channel: ``"run.H"`` or
             ``"run/H"`` inside a struct or group.
         target: A second file with the samples that follow, laid out in the same way.
         target_variable: Which array to read from that one.
         allow_nan: Pass NaN and infinity on; otherwise they are an error that says where.
+        array: The base station's array. With ``quadriga`` it puts the antennas in our order.
+        times: The variable with each sample's time: one row for all users, or one for each.
+        observed: The variable that is nonzero where the channel was measured. The rest reads as
+            zero. Files that padtorch wrote know both variables.
+        period: One period in the unit of ``times``. By default 1 if the samples lie between 0.1
+            and 10 apart, and otherwise their median spacing.
 
     Attributes:
         shape: The sizes of ``batch, time, rx, tx, freq``, with the target's samples included.
         layout: The names and sizes of the file's own axes.
         description: What padtorch recorded in the file, if it wrote it.
         target_start: The number of samples in the first file, if there is a target.
+        times: ``[batch, time]`` in periods, or None for even samples.
+        observed: Boolean ``[batch, time, rx or 1, tx or 1, freq or 1]``, or None.
+        paths: Every file that is read.
     """
 
     def __init__(
         self,
-        path: PathName,
+        path: Stored,
         axes: str | None = None,
         *,
         variable: str | None = None,
-        target: PathName | None = None,
+        target: Stored | None = None,
         target_variable: str | None = None,
         allow_nan: bool = False,
+        array: PanelArray | None = None,
+        times: str | None = None,
+        observed: str | None = None,
+        period: float | None = None,
     ) -> None:
         preset = PRESETS.get(axes.strip().lower()) if isinstance(axes, str) else None
         axes = preset.axes if preset else axes
         if axes is not None:
             parse_axes(axes)
-        first = _Part(path, axes, variable, preset.history_variables if preset else ())
+        first = open_part(path, axes, variable, preset.history_variables if preset else ())
         self.path, self.layout, self.description = first.path, first.layout, first.description
-        self.shape, self.allow_nan = self.layout.shape, allow_nan
+        self.shape, self.allow_nan, self.paths = self.layout.shape, allow_nan, set(first.paths)
         self.target_start: int | None = None
         self._parts = [first]
         if target is not None:
-            second = _Part(target, axes, target_variable, preset.target_variables if preset else ())
+            usual = preset.target_variables if preset else ()
+            second = open_part(target, axes, target_variable, usual)
             if second.layout.resized(1) != self.layout.resized(1):
                 raise ValueError(
                     f"{second.path}: its shape {list(second.layout.sizes)} must match "
                     f"{list(self.layout.sizes)} of {self.path} on every axis but time"
                 )
             self._parts.append(second)
-            self.target_start = self.shape[1]
+            self.target_start, self.paths = self.shape[1], self.paths | second.paths
             self.shape = self.layout.resized(self.shape[1] + second.layout.shape[1]).shape
+        self._read_sounding(times, observed, period)
+        self._array: PanelArray | None = None
+        self.order: Tensor | None = None  # The file's place of each of our antennas, if another.
+        self._foreign = (
+            preset.polarization_fastest if preset else "antenna_order" in self.description
+        )
+        self._set_array(
+            array or (self.panel_array() if "antenna_order" in self.description else None)
+        )
+        if self.shape[3] < self.shape[2]:
+            uplink = "sionna-uplink" if preset is PRESETS["sionna"] else "rx and tx swapped"
+            warnings.warn(
+                f"{self.path}: it has rx={self.shape[2]} and tx={self.shape[3]}, but tx must be "
+                f"the base station. It is probably an uplink channel: give the axes as {uplink}",
+                stacklevel=2,
+            )
+
+    def _read_sounding(self, times: str | None, observed: str | None, period: float | None) -> None:
+        if times is None and (times := self.description.get("times")):
+            period = period or 1.0
+        observed = observed or self.description.get("observed")
+        if period is not None and times is None:
+            raise ValueError(
+                "period is the unit of the sample times; name their variable with times"
+            )
+        if (times or observed) and len(self._parts) > 1:
+            raise ValueError(
+                "times and observed need the whole recording in one file; leave out target"
+            )
+        self.times: Tensor | None = None
+        self.observed: Tensor | None = None
+        if observed:
+            self.observed = (
+                self._parts[0].beside(observed, True).expand(self.shape[0], -1, -1, -1, -1)
+            )
+        if not times:
+            return
+        stamps = self._parts[0].beside(times, False).flatten(1)
+        with blame(self.path):
+            checked_times(stamps, stamps[..., None, None, None])
+        usual = stamps.diff().median().item() if stamps.shape[1] > 1 else 1.0
+        if period is None and not 0.1 <= usual <= 10:
+            period = usual
+            warnings.warn(
+                f"{self.path}: one period is taken as the median spacing of {times}, {usual:g}; "
+                "give period to choose another",
+                stacklevel=3,
+            )
+        check_range(period := 1.0 if period is None else period, "period", 1e-30)
+        if ((stamps.diff() / period - 1).abs() > 1e-6).any():
+            self.times = (stamps / period).expand(self.shape[0], -1)
+
+    def _set_array(self, array: PanelArray | None) -> None:
+        if array is not None:
+            self._array = self.panel_array(array)
+            if self._foreign:
+                self.order = antenna_order(array)
+
+    def with_array(self, array: PanelArray | None) -> "ChannelFile":
+        """Return the file as if it had been opened with this array."""
+        file = copy.copy(self)
+        file._set_array(array)
+        return file
 
     def panel_array(self, given: PanelArray | None = None) -> PanelArray | None:
         """Return the base station's array: the given one, checked, or what the file implies."""
         layout, antennas = self.layout, self.shape[3]
-        implied = None
-        if recorded := self.description.get("scenario", {}).get("bs_array"):
+        implied, given = None, given or self._array
+        if recorded := self.description.get("array") or self.description.get("scenario", {}).get(
+            "bs_array"
+        ):
             implied = PanelArray(**recorded)
         elif "tx" not in layout.names or antennas == 1:
             groups = layout.size("pol")  # More than two are panels, which are treated alike.
@@ -229,9 +190,56 @@ class ChannelFile:
         for part in self._parts:
             count = part.layout.shape[1]
             if local := range(max(period.start - start, 0), min(period.stop - start, count)):
-                pieces.append(part.read(chosen, local, self.allow_nan))
+                pieces.append(part.read(chosen, local))
             start += count
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        if self.observed is not None:
+            values = torch.where(self.observed[users, times], values, 0)
+        if not self.allow_nan and not (finite := np.isfinite(values.numpy())).all():
+            user, time, rx, tx, freq = np.unravel_index(finite.argmin(), finite.shape)
+            late = period[time] >= (self.target_start or math.inf)
+            at = period[time] - (self.target_start or 0) * late
+            raise ValueError(
+                f"{self._parts[late].path}: it holds NaN or infinity, first at batch "
+                f"{chosen[user]}, time {at}, rx {rx}, tx {tx}, freq {freq} (counted from 0); mend "
+                "it, mask it with observed, or have such samples count as lost with fill_gaps "
+                "(allow_nan in Python)"
+            )
+        return values if self.order is None else values[:, :, :, self.order]
+
+    def sounding(
+        self, users: Sequence[int], starts: Sequence[int], length: int
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Return the times and the mask of one window for each user, where the file has them."""
+        index = torch.tensor(users)[:, None], torch.tensor(starts)[:, None] + torch.arange(length)
+        times, observed = (None if x is None else x[index] for x in (self.times, self.observed))
+        if observed is not None and self.order is not None and observed.shape[3] > 1:
+            observed = observed[:, :, :, self.order]
+        return times, observed
+
+    def _blocks(self, user: int) -> Iterator[Tensor]:
+        size = max(1, BLOCK_BYTES // (16 * math.prod(self.shape[2:])))
+        for at in range(0, self.shape[1], size):
+            yield self.read(slice(user, user + 1), slice(at, at + size))[0]
+
+    def live_users(self, most: int | None = None) -> list[int]:
+        """Return the first ``most`` users that are not all zero, and warn of those skipped."""
+        size, users = max(1, BLOCK_BYTES // (16 * math.prod(self.shape[2:]))), list[int]()
+        most = min(most or self.shape[0], self.shape[0])
+        for first in range(0, self.shape[0], size):
+            starts = self.read(slice(first, first + size), slice(1)).flatten(1).any(1).tolist()
+            for user, alive in enumerate(starts, first):
+                if len(users) < most and (alive or any(x.any() for x in self._blocks(user))):
+                    users.append(user)
+            if len(users) == most:
+                break
+        if not users:
+            raise ValueError(
+                f"{self.path}: every user is all zero; check the variable and the export"
+            )
+        if skipped := (users[-1] + 1 if len(users) == most else self.shape[0]) - len(users):
+            warnings.warn(f"{self.path}: skipped {skipped} all-zero user(s)", stacklevel=2)
+        return users
 
     def fit_horizon(self, history: int, horizon: int | None) -> int:
         """Return ``horizon`` if the file has room for it; by default 8, or what room there is."""
@@ -242,10 +250,23 @@ class ChannelFile:
 
     def lost_samples(self, user: int) -> Tensor:
         """Return the mask ``[time]`` of a user's samples that are all zero or hold NaN."""
-        size = max(1, BLOCK_BYTES // (16 * math.prod(self.shape[2:])))
-        spans = (slice(at, at + size) for at in range(0, self.shape[1], size))
-        blocks = (self.read(slice(user, user + 1), span)[0] for span in spans)
-        return torch.cat([blank_missing(block, None)[1] for block in blocks])
+        lost = torch.cat([blank_missing(block, None)[1] for block in self._blocks(user)])
+        if lost.all():
+            self.explain_loss(user, next(self._blocks(user)))
+        return lost
+
+    def explain_loss(self, user: int, samples: Tensor) -> None:
+        """Refuse a user none of whose ``[time, rx, tx, freq]`` is whole, and say what is broken."""
+        broken = ~samples.isfinite()
+        cause = "each sample is all zero or holds a NaN"
+        for axis, name in enumerate(("rx", "tx", "freq"), 1):
+            dead = broken.transpose(0, axis).flatten(1).all(1)
+            if dead.any() and not dead.all():
+                cause = f"{name} {dead.nonzero()[:, 0].tolist()!s:.60} is NaN throughout"
+        raise ValueError(
+            f"{self.path}: batch {user} has no whole sample to fill gaps from: {cause}; set such "
+            "entries to zero, or mask them with observed"
+        )
 
     def read_windows(
         self, users: list[int], starts: list[int], history: int, horizon: int
@@ -264,7 +285,7 @@ class ChannelFile:
             raise ValueError(
                 f"{self.path}: batch {users[at]} is all zero at time "
                 f"{starts[at] + history + step}, so no error can be measured there; cut it out, "
-                "or evaluate with fill_gaps"
+                "or have it count as lost with fill_gaps"
             )
         return windows
 
@@ -288,7 +309,7 @@ def sliding_windows(channel: Tensor, length: int, stride: int = 1) -> Tensor:
 
 
 def read_channels(
-    path: PathName,
+    path: Stored,
     axes: str | None = None,
     *,
     variable: str | None = None,
@@ -298,6 +319,7 @@ def read_channels(
     window: int | None = None,
     stride: int = 1,
     dtype: torch.dtype | None = None,
+    array: PanelArray | None = None,
 ) -> Tensor:
     """Read a whole file as a complex tensor ``[batch, time, rx, tx, freq]``.
 
@@ -313,10 +335,16 @@ def read_channels(
         target=target,
         target_variable=target_variable,
         allow_nan=allow_nan,
+        array=array,
     )
     if window is None:
         return file.read().to(dtype=dtype)
     file.require_samples(window, "a window")
     windows = sliding_windows(file.read().to(dtype=dtype), window, stride)
-    check_memory(windows.numel() * windows.element_size(), f"{path}: its windows")
+    check_memory(windows.numel() * windows.element_size(), f"{file.path}: its windows")
     return windows.flatten(0, 1)
+
+
+def as_channel_file(source: "Stored | ChannelFile", array: PanelArray | None = None) -> ChannelFile:
+    """Open a path, a tensor or an array, unless it is open already."""
+    return (source if isinstance(source, ChannelFile) else ChannelFile(source)).with_array(array)

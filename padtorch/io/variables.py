@@ -4,8 +4,7 @@ import math
 import os
 import pickle
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -14,10 +13,10 @@ import numpy as np
 import torch
 
 from padtorch.core.limits import check_memory
-from padtorch.io.axes import join_parts
 from padtorch.io.blocks import StoredArray
+from padtorch.io.contents import DESCRIPTION_KEY, Contents, Variable, contents_of, describe
+from padtorch.io.hdf5 import open_hdf5
 
-DESCRIPTION_KEY = "padtorch_channels"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = {
     "npy": (".npy",),
@@ -27,39 +26,23 @@ _SUFFIXES = {
     "PyTorch": (".pt", ".pth"),
     "safetensors": (".safetensors",),
 }
-_PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A numeric array in a file. ``read`` takes one slice for each axis."""
-
-    shape: tuple[int, ...]
-    is_complex: bool
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-
-
-@dataclass
-class Contents:
-    """A file's arrays by name, whether MATLAB's rules hold, and padtorch's own description."""
-
-    variables: dict[str, Variable] = field(default_factory=dict)
-    matlab: bool = False
-    description: str | None = None
+KNOWN_SUFFIXES = tuple(dict.fromkeys(s for known in _SUFFIXES.values() for s in known))
 
 
 def open_contents(path: Path) -> Contents:
     """List a file's arrays. The format follows from the content, and the suffix must agree."""
     kind = _sniff(path)
     suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES[kind] and any(suffix in known for known in _SUFFIXES.values()):
+    if suffix not in _SUFFIXES[kind] and suffix in KNOWN_SUFFIXES:
         raise ValueError(
             f"it is named {suffix} but holds {kind} data; rename it to end in {_SUFFIXES[kind][0]}"
         )
     opener = {
         "npy": _open_npy,
         "npz": _open_npz,
-        "HDF5": _open_hdf5,
+        "HDF5": open_hdf5,
         "MATLAB": _open_mat,
         "PyTorch": _open_torch,
         "safetensors": _open_safetensors,
@@ -90,26 +73,6 @@ def _sniff(path: Path) -> str:
     )
 
 
-def _variable(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) -> Variable | None:
-    """Describe an array, joining a compound of real and imaginary parts; None if not numeric."""
-    fields = {name.lower(): name for name in dtype.names or ()}
-    for real, imag in _PAIRS:
-        if set(fields) == {real, imag}:
-
-            def joined(
-                index: tuple[slice, ...], re: str = fields[real], im: str = fields[imag]
-            ) -> Any:
-                block = read(index)
-                return join_parts(block[re], block[im])
-
-            return Variable(shape, True, joined)
-    return Variable(shape, dtype.kind == "c", read) if dtype.kind in "iufc" else None
-
-
-def _contents(found: Mapping[str, Variable | None], **rest: Any) -> Contents:
-    return Contents({name: value for name, value in found.items() if value is not None}, **rest)
-
-
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     first = np.lib.format.read_magic(file) == (1, 0)
     reader = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
@@ -126,7 +89,7 @@ def _open_npy(path: Path) -> Contents:
         file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
         marker, _, text = file.read(1 << 20).partition(b"=")
     description = text.decode() if marker == DESCRIPTION_KEY.encode() else None
-    return _contents({"array": _variable(shape, dtype, stored.read)}, description=description)
+    return contents_of({"array": describe(shape, dtype, stored.read)}, description=description)
 
 
 def _open_npz(path: Path) -> Contents:
@@ -144,38 +107,8 @@ def _open_npz(path: Path) -> Contents:
                 name = item.filename.removesuffix(".npy")
                 if not dtype.hasobject and math.prod(shape) * dtype.itemsize > item.file_size:
                     raise ValueError(f"{name!r} is truncated: it is too short for {list(shape)}")
-                found[name] = _variable(shape, dtype, lambda index, name=name: load(name)[index])
-    return _contents(found)
-
-
-def _open_hdf5(path: Path) -> Contents:
-    import h5py
-
-    with path.open("rb") as raw:
-        matlab = raw.read(6) == b"MATLAB"
-    order = -1 if matlab else 1  # MATLAB stores its axes in reverse.
-    found = {}
-
-    def add(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.shape:
-            return
-        if h5py.check_ref_dtype(item.dtype) is not None:  # A cell array, or a struct array's field.
-            for at, reference in enumerate(item[()].flat if item.size <= 10_000 else ()):
-                target = item.file[reference] if reference else None
-                if isinstance(target, h5py.Dataset) and h5py.check_ref_dtype(target.dtype) is None:
-                    add(f"{name}/{at}", target)
-        elif item.attrs.get("MATLAB_class") not in (b"char", b"logical"):
-
-            def read(index: tuple[slice, ...], key: str = item.name) -> np.ndarray:
-                with h5py.File(path, "r") as file:
-                    block = file[key][index[::order]]
-                return block.T if matlab else block
-
-            found[name] = _variable(item.shape[::order], item.dtype, read)
-
-    with h5py.File(path, "r") as file:
-        file.visititems(lambda name, item: None if name.startswith("#") else add(name, item))
-        return _contents(found, matlab=matlab, description=file.attrs.get(DESCRIPTION_KEY))
+                found[name] = describe(shape, dtype, lambda index, name=name: load(name)[index])
+    return contents_of(found)
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -206,22 +139,24 @@ def _open_mat(path: Path) -> Contents:
         check_memory(16 * math.prod(shape), f"the variable {name!r} of shape {list(shape)}")
     loaded = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
     found = {
-        name: _variable(value.shape, value.dtype, value.__getitem__)
+        name: describe(value.shape, value.dtype, value.__getitem__)
         for name, value in _leaves("", loaded)
         if isinstance(value, np.ndarray)
     }
     text = loaded.get(DESCRIPTION_KEY)
-    return _contents(found, matlab=True, description=None if text is None else str(text.item()))
+    return contents_of(found, matlab=True, description=None if text is None else str(text.item()))
 
 
-def _tensor_variable(shape: tuple[int, ...], is_complex: bool, source: Any) -> Variable:
+def tensor_variable(shape: tuple[int, ...], is_complex: bool, source: Any) -> Variable:
+    """Describe a tensor, or anything whose slices are tensors."""
+
     def read(index: tuple[slice, ...]) -> np.ndarray:
         block = source[index].detach()
         if block.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither.
             block = block.to(torch.complex64 if is_complex else torch.float32)
         return block.numpy(force=True)
 
-    return Variable(shape, is_complex, read)
+    return Variable(shape, is_complex, read, getattr(source, "dtype", None) == torch.bool)
 
 
 def _open_torch(path: Path) -> Contents:
@@ -234,7 +169,7 @@ def _open_torch(path: Path) -> Contents:
         ) from error
     return Contents(
         {
-            name: _tensor_variable(tuple(value.shape), value.is_complex(), value)
+            name: tensor_variable(tuple(value.shape), value.is_complex(), value)
             for name, value in _leaves("", loaded)
             if isinstance(value, torch.Tensor)
         }
@@ -248,7 +183,7 @@ def _open_safetensors(path: Path) -> Contents:
     slices = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118
     return Contents(
         {
-            name: _tensor_variable(tuple(part.get_shape()), part.get_dtype().startswith("C"), part)
+            name: tensor_variable(tuple(part.get_shape()), part.get_dtype().startswith("C"), part)
             for name, part in slices.items()
         }
     )

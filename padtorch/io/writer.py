@@ -4,7 +4,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,16 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel
 from padtorch.core.limits import check_file_size
+from padtorch.core.soundings import checked_observed, checked_times
 from padtorch.io.atomic import atomic_path
 from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
 from padtorch.io.blocks import StoredArray
-from padtorch.io.channel_file import CHANNELS_VERSION, PathName
-from padtorch.io.variables import DESCRIPTION_KEY
+from padtorch.io.contents import DESCRIPTION_KEY
+from padtorch.io.parts import CHANNELS_VERSION, PathName
 
 VARIABLE = "H"
 _MAT_V5_BYTES = 256 << 20  # Larger .mat files are v7.3, which can be streamed.
+_Beside = Mapping[str, np.ndarray]
 _Put = Callable[[tuple[slice, ...], np.ndarray], None]
 
 
@@ -34,7 +36,9 @@ def _reserve(path: Path) -> None:
 
 
 @contextmanager
-def _npy(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
+def _npy(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str, beside: _Beside
+) -> Iterator[_Put]:
     with path.open("wb") as file:
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
@@ -46,7 +50,12 @@ def _npy(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iter
 
 
 def _hdf5_frame(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str, matlab_class: str | None = None
+    path: Path,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    text: str,
+    beside: _Beside,
+    matlab_class: str | None = None,
 ) -> int:
     """Write an HDF5 file around an unfilled, contiguous array, and return the array's offset."""
     import h5py
@@ -60,29 +69,41 @@ def _hdf5_frame(
         file.attrs[DESCRIPTION_KEY] = text
         if matlab_class:
             dataset.attrs["MATLAB_class"] = np.bytes_(matlab_class)
+        for name, values in beside.items():
+            extra = file.create_dataset(name, data=values.T if matlab_class else values)
+            if matlab_class:
+                extra.attrs["MATLAB_class"] = np.bytes_("double" if name == "times" else "uint8")
         offset = dataset.id.get_offset()
     _reserve(path)
     return offset
 
 
 @contextmanager
-def _hdf5(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
-    yield StoredArray(path, _hdf5_frame(path, shape, dtype, text), shape, dtype).write
+def _hdf5(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str, beside: _Beside
+) -> Iterator[_Put]:
+    yield StoredArray(path, _hdf5_frame(path, shape, dtype, text, beside), shape, dtype).write
 
 
 @contextmanager
-def _mat(path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str) -> Iterator[_Put]:
+def _mat(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, text: str, beside: _Beside
+) -> Iterator[_Put]:
     if math.prod(shape) * dtype.itemsize <= _MAT_V5_BYTES:
         import scipy.io
 
         values = np.empty(shape, dtype)
         yield values.__setitem__
         with path.open("wb") as file:
-            scipy.io.savemat(file, {VARIABLE: values, DESCRIPTION_KEY: text}, oned_as="column")
+            scipy.io.savemat(
+                file, {VARIABLE: values, DESCRIPTION_KEY: text, **beside}, oned_as="column"
+            )
         return
     real = np.empty(0, dtype).real.dtype
     stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
-    offset = _hdf5_frame(path, shape[::-1], stored, text, "single" if real == "f4" else "double")
+    offset = _hdf5_frame(
+        path, shape[::-1], stored, text, beside, "single" if real == "f4" else "double"
+    )
     with path.open("rb+") as file:
         file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\x02IM")
     yield StoredArray(path, offset, shape, dtype, fortran=True).write
@@ -103,24 +124,34 @@ def channel_writer(
     description: dict[str, Any] | None = None,
     *,
     overwrite: bool = False,
+    times: Tensor | None = None,
+    observed: Tensor | None = None,
 ) -> Iterator[Callable[..., None]]:
     """Yield ``put(block, user=0, time=0)``, which stores a ``[batch, time, rx, tx, freq]`` there.
 
     The file appears only when the ``with`` block ends well. It records its format version, its
-    axes and ``description``.
+    axes and ``description``. ``times`` ``[batch or 1, time]`` and ``observed``, which broadcasts to
+    the array, become variables beside it.
     """
     target = Path(path)
     opener = _format(target)
     stored = torch.empty(0, dtype=dtype.to_real() if "complex" in layout.names else dtype).numpy()
     size = math.prod(layout.sizes) * stored.itemsize
     check_file_size(size, str(target))
-    recorded = {"format_version": CHANNELS_VERSION, "axes": " ".join(layout.names)}
+    extras = {"times": times, "observed": None if observed is None else observed.to(torch.uint8)}
+    beside = {name: x.numpy(force=True) for name, x in extras.items() if x is not None}
+    if beside and opener is _npy:
+        raise ValueError(
+            f"{target}: a .npy file cannot hold sample times or a mask; use .h5 or .mat"
+        )
+    recorded = {"format_version": CHANNELS_VERSION if beside else 1, "axes": " ".join(layout.names)}
+    recorded |= {name: name for name in beside}
     text = json.dumps(recorded | (description or {}))
     with atomic_path(target, overwrite) as temporary:
         free = shutil.disk_usage(temporary.parent).free
         if size > free:
             raise OSError(f"cannot write {target}: it needs {size:,} bytes, and {free:,} are free")
-        with opener(temporary, layout.sizes, stored.dtype, text) as store:
+        with opener(temporary, layout.sizes, stored.dtype, text, beside) as store:
 
             def put(block: Tensor, user: int = 0, time: int = 0) -> None:
                 values, times = block.numpy(force=True), slice(time, time + block.shape[1])
@@ -132,10 +163,28 @@ def channel_writer(
             yield put
 
 
-def write_channels(path: PathName, channel: Tensor, *, overwrite: bool = False) -> None:
-    """Write ``[..., time, rx, tx, freq]`` to .npy, .mat or HDF5; leading axes become one."""
+def write_channels(
+    path: PathName,
+    channel: Tensor,
+    *,
+    overwrite: bool = False,
+    times: Tensor | None = None,
+    observed: Tensor | None = None,
+) -> None:
+    """Write ``[..., time, rx, tx, freq]`` to .npy, .mat or HDF5; leading axes become one.
+
+    ``times`` and ``observed`` are as a predictor takes them, and need .mat or HDF5.
+    """
     check_channel(channel, "channel")
+    if times is not None:
+        times = checked_times(times, channel).reshape(-1, channel.shape[-4])
+        times = times - times[:, :1]
+    if observed is not None:
+        observed = checked_observed(observed, channel)
+        observed = observed.reshape(-1, *observed.shape[-4:])
     channel = channel.reshape(-1, *channel.shape[-4:])
     layout = Layout.fit(STANDARD_AXES, tuple(channel.shape), matlab=False)
-    with channel_writer(path, layout, channel.dtype, overwrite=overwrite) as put:
+    with channel_writer(
+        path, layout, channel.dtype, overwrite=overwrite, times=times, observed=observed
+    ) as put:
         put(channel)

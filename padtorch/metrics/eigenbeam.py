@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
+from padtorch.core.precision import guarded
 from padtorch.functional.kernels.gram import mean_diagonal
 
 _SQUARINGS = 24
@@ -34,11 +35,14 @@ def eigenbeam(matrix: Tensor) -> Tensor:
     The result ``[..., tx]`` has unit norm, or is zero for a zero matrix.
     """
     peak = as_real(matrix.detach()).flatten(-3).abs().amax(-1)
-    rows = rescale(matrix, 1 / peak.clamp(min=torch.finfo(peak.dtype).tiny)[..., None, None])
+    rows = rescale(
+        guarded(matrix), 1 / peak.clamp(min=torch.finfo(peak.dtype).tiny)[..., None, None]
+    )
     if rows.shape[-2] == 1:
         beam = rows[..., 0, :]
     else:
         weights = _combiner(rows)
         weights = weights / nonzero(weights.detach().abs().amax(-1, keepdim=True))
         beam = (weights.to(rows.dtype)[..., None, :] @ rows)[..., 0, :]
-    return beam * nonzero(as_real(beam).flatten(-2).square().sum(-1, keepdim=True)).rsqrt()
+    beam = beam * nonzero(as_real(beam).flatten(-2).square().sum(-1, keepdim=True)).rsqrt()
+    return beam.to(matrix.dtype)

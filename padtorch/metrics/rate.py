@@ -9,6 +9,7 @@ from torch import Tensor
 from padtorch.core.checks import check_channel, check_range
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, as_real, nonzero, widen
+from padtorch.core.precision import guarded
 from padtorch.functional.kernels.solvers import inverse, regularize, solve
 from padtorch.metrics.accuracy import check_pair, mean_over_live
 from padtorch.metrics.eigenbeam import eigenbeam
@@ -68,7 +69,9 @@ def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float])
     for level in levels:
         check_range(level, "snr_db", -300, 300)
     users, rx = channel.shape[-4:-2]
-    streams = widen(_by_subcarrier(channel).flatten(-3, -2) @ precoder).unflatten(-2, (users, rx))
+    streams = widen(guarded(_by_subcarrier(channel)).flatten(-3, -2) @ guarded(precoder)).unflatten(
+        -2, (users, rx)
+    )
     wanted = streams.diagonal(dim1=-3, dim2=-1).mT[..., None]
     others = streams * (1 - torch.eye(users, device=channel.device))[:, None]
     interference = others @ others.mH

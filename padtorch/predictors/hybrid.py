@@ -127,7 +127,7 @@ class Hybrid(LearnedPredictor):
         check_int(lines, "lines", low=8, high=4096)
         check_int(grids, "grids", high=MAX_GRIDS)
         check_choice(version, "version", (None, 1, 2))
-        self.lines, self.grids = lines, grids
+        self.hidden, self.layers, self.lines, self.grids = hidden, layers, lines, grids
         with torch.device("meta"):
             network = _SpectrumNetwork(lines, hidden, layers)
         initialize(network, generator)
@@ -142,13 +142,15 @@ class Hybrid(LearnedPredictor):
         own, beams = 2 * self._own(history, grid), grid[1] * grid[2]
         return working_memory(history.shape, grid, own, history.shape[-4], beams)
 
-    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+    def _predict(
+        self, history: Tensor, grid: Grid, steps: Sequence[float], precision: torch.dtype
+    ) -> Tensor:
         offsets = doppler_grid(self.lines, history.device)
 
         def on_grid(shifted: ShiftedGrid) -> Tensor:
             bins = shifted.to_bins(history)
             groups = group_bins(bins, grid, self._own(history, grid), by_beam=True)
-            features = bin_features(groups.stats, offsets, self.network.doubting, bins.real.dtype)
+            features = bin_features(groups.stats, offsets, self.network.doubting, precision)
             taps = self._solve(
                 features, offsets, history.shape[1], steps, *self._run(features.inputs)
             )

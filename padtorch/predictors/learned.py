@@ -1,5 +1,6 @@
 """What the predictors with a network share."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -74,6 +75,11 @@ class LearnedPredictor(Predictor):
         self.min_history, self.max_history = min_history, max_history
         self.array, self.budget = checked_array(array), checked_share(budget, "budget")
 
+    def options(self) -> dict[str, Any]:
+        """Return the arguments that rebuild this module, less ``array`` and ``horizon``."""
+        names = inspect.signature(type(self)).parameters
+        return {k: getattr(self, k) for k in names if k != "array" and hasattr(self, k)}
+
     def forward(self, history: Tensor, array: PanelArray | None = None) -> Tensor:
         """Predict; ``array`` stands in for the module's own array in this call."""
         grid = (self.array if array is None else array).grid
@@ -82,15 +88,18 @@ class LearnedPredictor(Predictor):
         return self._at(history, grid, self.steps)
 
     def _at(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+        precision = history.real.dtype  # TF32 may widen the chunks, but does the network no harm.
         return map_users(
-            lambda chunk: self._predict(chunk[:, -self.max_history :], grid, steps),
+            lambda chunk: self._predict(chunk[:, -self.max_history :], grid, steps, precision),
             history,
             method=type(self).__name__,
             needed=self.min_history,
             cost=self._cost(history[..., -self.max_history :, :, :, :], grid),
         )
 
-    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+    def _predict(
+        self, history: Tensor, grid: Grid, steps: Sequence[float], precision: torch.dtype
+    ) -> Tensor:
         raise NotImplementedError
 
     def _cost(self, history: Tensor, grid: Grid) -> float:

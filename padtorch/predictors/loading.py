@@ -4,22 +4,19 @@ import importlib
 import inspect
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_channel, check_samples, horizon_steps, is_whole
-from padtorch.core.elementary import columns
-from padtorch.core.soundings import checked_observed, checked_times
-from padtorch.functional.kernels.interpolation import at_steps
-from padtorch.io.weights import WeightsInfo, read_weights
-from padtorch.predictors.base import Predictor, Wrapper, sounding_arguments
+from padtorch.core.checks import Horizon, horizon_steps, is_whole
+from padtorch.io.weights import read_weights
+from padtorch.predictors.base import Predictor
 from padtorch.predictors.learned import LearnedPredictor, check_served
+from padtorch.predictors.own_modules import Interpolated, TrainedModule, horizon_argument
 
 SHIPPED = ("rnn", "hybrid")
 # Short name: (name in tables, class, options).
@@ -35,6 +32,7 @@ NAMED: Mapping[str, tuple[str, str, dict[str, Any]]] = MappingProxyType(
         "pooled-pad": ("PooledPAD", "padtorch.PooledPAD", {}),
         "spectral-pad": ("SpectralPAD", "padtorch.SpectralPAD", {}),
         "off-grid-pad": ("OffGridPAD", "padtorch.OffGridPAD", {}),
+        "along-frequency": ("PooledPAD along frequency", "padtorch.AlongFrequency", {}),
     }
 )
 
@@ -107,68 +105,12 @@ def construct(class_path: str, options: Mapping[str, Any], **context: Any) -> nn
     return cls(**arguments)
 
 
-class TrainedModule(Predictor):
-    """Holds a user's module to the steps and the history that it was trained for."""
-
-    def __init__(self, module: nn.Module, info: WeightsInfo, horizon: Horizon) -> None:
-        super().__init__(horizon)
-        self.module, self.history, self._trained = module, tuple(info.history), list(info.horizon)
-        gapless = isinstance(horizon_argument(info.horizon), int)
-        if not (gapless or set(self.steps) <= set(info.horizon)):
-            raise ValueError(
-                f"these weights predict the steps {info.horizon}, found {list(self.steps)} in the "
-                "horizon; ask for those, or train for others"
-            )
-
-    def forward(
-        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
-    ) -> Tensor:
-        check_channel(history, "history")
-        check_samples(history.shape[-4], self.history[0], type(self.module).__name__)
-        newest = slice(-self.history[1], None)
-        if times is not None:
-            times = checked_times(times, history)[..., newest]
-        if observed is not None:
-            observed = checked_observed(observed, history)[..., newest, :, :, :]
-        sounding = sounding_arguments(self.module, times=times, observed=observed)
-        future = self.module(history[..., newest, :, :, :], **sounding)
-
-        def pick(steps: Sequence[float]) -> Tensor:
-            return torch.stack([future.select(-4, self._trained.index(s)) for s in steps], -4)
-
-        if set(self.steps) <= set(self._trained):
-            return pick(self.steps)
-        return at_steps(pick, history, self.steps, len(self._trained))
-
-    def inner(self) -> nn.Module:
-        return self.module
-
-
-class Interpolated(Wrapper):
-    """Reads fractional steps off a module that predicts the whole steps up to ``count``."""
-
-    def __init__(self, predictor: nn.Module, count: int, horizon: Horizon) -> None:
-        super().__init__(predictor)
-        self.count, self.steps = count, horizon_steps(horizon)
-
-    def forward(self, history: Tensor) -> Tensor:
-        future = self.predictor(history.clone())
-
-        def pick(steps: Sequence[int]) -> Tensor:
-            return columns(future.movedim(-4, -1), steps).movedim(-1, -4)
-
-        return at_steps(pick, history, self.steps, self.count)
-
-
-def horizon_argument(steps: Sequence[float]) -> Horizon:
-    """Write steps as the plain count where that says the same, as most modules expect."""
-    return len(steps) if list(steps) == list(range(1, len(steps) + 1)) else list(steps)
-
-
 def load_predictor(
     source: str | os.PathLike[str],
     array: PanelArray | None = None,
     horizon: Horizon | None = None,
+    *,
+    into: nn.Module | None = None,
     **options: Any,
 ) -> nn.Module:
     """Load trained weights, in evaluation mode. What they were made for is in ``.trained_for``.
@@ -179,6 +121,7 @@ def load_predictor(
         source: ``"rnn"``, ``"hybrid"``, or a file that ``padtorch train`` wrote.
         array: The base station's array.
         horizon: The steps to predict; by default those trained for.
+        into: The module to put the weights in, if they were trained on an instance of your own.
         options: Replace options that leave the weights' shapes alone, such as ``budget``.
 
     >>> load_predictor("hybrid", array=PanelArray(), horizon=[8]).trained_for.history
@@ -195,9 +138,18 @@ def load_predictor(
     steps = horizon_steps(info.horizon if horizon is None else horizon)
     check_served(steps, max(info.horizon))
     options = info.init_args | options
-    ours = issubclass(module_class(info.class_path), LearnedPredictor)
+    if into is None and info.trained_on.get("instance"):
+        raise ValueError(
+            f"{path} was trained on an instance of {info.class_path}, whose arguments are unknown; "
+            "build one, and pass it as load_predictor(..., into=module)"
+        )
+    ours = into is None and issubclass(module_class(info.class_path), LearnedPredictor)
     built_for = horizon_argument(steps if ours else info.horizon)
-    module = construct(info.class_path, options, array=array, horizon=built_for)
+    module = (
+        construct(info.class_path, options, array=array, horizon=built_for)
+        if into is None
+        else into
+    )
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:
@@ -208,12 +160,17 @@ def load_predictor(
     return predictor.eval()
 
 
-def build_predictor(spec: Spec, array: PanelArray | None, horizon: Horizon) -> nn.Module:
+def build_predictor(
+    spec: Spec,
+    array: PanelArray | None,
+    horizon: Horizon,
+    frequencies: Sequence[float] | None = None,
+) -> nn.Module:
     """Build the predictor that a name, a weights file, a class path or a YAML entry describes.
 
-    A class gets ``array`` and ``horizon`` if it has arguments of those names. Your own class is
-    asked for fractional steps only if its ``forward`` names ``times``; otherwise its whole steps
-    are interpolated.
+    A class gets ``array``, ``horizon`` and ``frequencies`` if it has arguments of those names. Your
+    own class is asked for fractional steps only if it is a :class:`Predictor` whose ``forward``
+    names ``times``; otherwise its whole steps are interpolated.
 
     >>> build_predictor({"class_path": "vector-prony", "init_args": {"order": 4}}, None, 8).order
     4
@@ -222,24 +179,15 @@ def build_predictor(spec: Spec, array: PanelArray | None, horizon: Horizon) -> n
     if is_weights(source):
         return load_predictor(source, array, horizon, **options)
     steps, cls = horizon_steps(horizon), module_class(source)
-    if (
-        is_whole(steps)
-        or cls.__module__.startswith("padtorch.")
-        or "times" in inspect.signature(cls.forward).parameters
-    ):
-        return construct(source, options, array=array, horizon=horizon_argument(steps))
+    context = {"array": array} | ({} if frequencies is None else {"frequencies": list(frequencies)})
+    timed = issubclass(cls, Predictor) and "times" in inspect.signature(cls.forward).parameters
+    if is_whole(steps) or timed or cls.__module__.startswith("padtorch."):
+        return construct(source, options, horizon=horizon_argument(steps), **context)
     count = math.ceil(max(steps))
-    return Interpolated(construct(source, options, array=array, horizon=count), count, steps)
+    return Interpolated(construct(source, options, horizon=count, **context), count, steps)
 
 
-def run_predictor(predictor: nn.Module, history: Tensor, steps: int, **extras: Any) -> Tensor:
-    """Call any module on ``[user, time, rx, tx, freq]``, and check what it returns."""
-    future = predictor(history, **extras)
-    shape = (len(history), steps, *history.shape[2:])
-    if not isinstance(future, Tensor) or future.shape != shape or not future.is_complex():
-        found = f"{future.dtype} {list(future.shape)}" if isinstance(future, Tensor) else future
-        raise ValueError(
-            f"{type(predictor).__name__} must return a complex tensor {list(shape)} "
-            f"([user, steps, rx, tx, freq]), found {found}"
-        )
-    return future
+def weights_files(specs: Iterable[Any]) -> list[str]:
+    """List the files that these specs read."""
+    sources = (spec.get("class_path") if isinstance(spec, Mapping) else spec for spec in specs)
+    return [source for source in sources if isinstance(source, str) and os.path.isfile(source)]

@@ -62,7 +62,7 @@ class Aligned(Wrapper):
         aligned, live = align_live(history, missing, self.tones, self.gain, self.per_antenna)
         extras = sounding_arguments(self.predictor, times=times, observed=observed)
         future, held = self.predictor(aligned, **extras), history[..., -1:, :, :, :]
-        if getattr(self.predictor, "frequencies", None) is not None:
+        if any(getattr(m, "frequencies", None) is not None for m in self.predictor.modules()):
             return future
         if observed is not None:  # A tone that was never sounded is the predictor's to fill.
             live = live | ~observed.flatten(-4, -2).any(-2)

@@ -67,7 +67,7 @@ class SequencePredictor(LearnedPredictor):
         check_int(hidden, "hidden", high=8192)
         check_int(layers, "layers", high=64)
         check_choice(domain, "domain", ("angle-delay", "antenna"))
-        self.domain, self.hidden = domain, hidden
+        self.domain, self.hidden, self.layers = domain, hidden, layers
         sizes = (_FEATURES, hidden, layers, 2 * self.max_horizon)
         with torch.device("meta"):
             cell = self._cell
@@ -77,13 +77,15 @@ class SequencePredictor(LearnedPredictor):
     def _at(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
         return at_steps(partial(super()._at, history, grid), history, steps, self.max_horizon)
 
-    def _predict(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+    def _predict(
+        self, history: Tensor, grid: Grid, steps: Sequence[float], precision: torch.dtype
+    ) -> Tensor:
         steps = whole_steps(steps)
         users, samples, rx = history.shape[:3]
         shape = (users, len(steps), *history.shape[2:])
 
         def extend(groups: Tensor, noise: Tensor) -> Tensor:
-            return columns(self._extend(groups, noise, history.real.dtype), steps)
+            return columns(self._extend(groups, noise, precision), steps)
 
         if self.domain == "antenna":
             series = as_series(widen(history))

@@ -1,4 +1,4 @@
-"""Training data: drawn on the training device, or read from a user's file."""
+"""Training data: drawn on the training device, drawn by a function, or read from a file."""
 
 import warnings
 from dataclasses import asdict, dataclass, replace
@@ -8,25 +8,46 @@ import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-from padtorch.channel import CDL, AliasingWarning, Mix, PanelArray, Scenario
+from padtorch.channel.array import PanelArray
+from padtorch.channel.cdl import CDL, AliasingWarning
+from padtorch.channel.drawn import Draw, SionnaUMa, array_of, call_draw
 from padtorch.channel.impairments import Impairments
-from padtorch.channel.mix import pick
+from padtorch.channel.mix import Mix, pick
 from padtorch.channel.profile import AngleSpreadWarning
+from padtorch.channel.scenario import Scenario
 from padtorch.channel.seeds import stream_generator
-from padtorch.core.checks import check_int, check_range
+from padtorch.channel.sounding import Sounding
+from padtorch.channel.windows import Cutter, Window, keep_lost
+from padtorch.core.checks import check_choice, check_int, check_range, typed_steps
 from padtorch.core.elementary import unit_power
-from padtorch.io import ChannelFile
+from padtorch.io.channel_file import ChannelFile
+from padtorch.io.windows import file_cutter, furthest_steps, read_window
+from padtorch.predictors.adapting import Repairs
+from padtorch.predictors.own_modules import horizon_argument
+from padtorch.training.split import FileSplit
 
 _HIGHEST_SNR_DB = 150.0  # Beyond what complex64 can hold.
+USUAL_SNR_DB = 20.0
+StreamName = Literal["train", "validation"]
 
 
 @dataclass(frozen=True)
 class Drop:
-    """Users served together: ``[user, time, rx, tx, freq]`` before and after the present."""
+    """Users served together: ``[user, time, rx, tx, freq]`` before and after the present.
+
+    ``sounding`` holds the further fields of :class:`Window`, if there are any.
+    """
 
     history: Tensor
     future: Tensor
     array: PanelArray | None
+    sounding: tuple[Tensor | None, ...] = ()
+    repairs: Repairs = Repairs()  # noqa: RUF009 (frozen)
+
+    @property
+    def window(self) -> Window:
+        """The history and the future with their sounding."""
+        return Window(self.history, self.future, *self.sounding)
 
 
 class ChannelDataModule(LightningDataModule):
@@ -36,23 +57,34 @@ class ChannelDataModule(LightningDataModule):
         scenario: What to simulate.
         mix: How the scenario varies from drop to drop.
         history: Samples of history, or a list to draw from for each drop.
-        horizon: Samples to predict; by default 8, or as many as a file leaves.
-        sample_snr_db: The SNR of the history, a range to draw it from for each user, or null to
-            add no noise.
+        horizon: Samples to predict: a count, a fractional step or a list. By default 8, one period
+            of the sounding, or as many as a file leaves.
+        sample_snr_db: Noise to add to the history: its SNR, a range to draw it from for each
+            user, or null for none. By default 20 dB on generated channels, and none on a file.
         high_snr_share: The share of users whose SNR lies between that range and noise-free.
         users: Users in a drop.
         drops: Drops in a batch, on each device.
         epoch_batches: Batches between validations and checkpoints.
         validation_drops: Drops to validate on.
         seed: Of the training and validation streams, and of a file's split.
-        file: Train on this channel file instead of the generator.
+        file: Train on this channel file instead of the generator. In Python also a tensor, an
+            array, a ChannelFile, or a function draw(users, steps, generator=).
         axes: The file's axes, or a preset.
         variable: The file's variable, if several could be the channel.
         target: A second file with the samples that follow.
         target_variable: That file's variable.
         array: The base station's array, if the file has only a tx axis.
-        validation_share: The share of a file's users kept for validation.
+        validation_share: The share of a file's users, or of its one recording, kept for validation.
         impairments: Faults of measurement in every history.
+        sounding: When and where the history is measured.
+        channel: The generator: our CDL, or Sionna's UMa.
+        align: Remove each sample's phase, timing offset and gain first; the NMSE ignores them too.
+        fill_gaps: Interpolate samples that are all zero or hold NaN.
+        per_antenna: Align a phase that jumps for each antenna on its own.
+        tones: The live subcarriers for aligning; by default they are found.
+        times: The file's variable with each sample's time.
+        observed: The file's variable that is nonzero where the channel was measured.
+        period: One period in the unit of times.
     """
 
     def __init__(
@@ -60,15 +92,15 @@ class ChannelDataModule(LightningDataModule):
         scenario: Scenario = Scenario(),  # noqa: B008 (frozen)
         mix: Mix = Mix(),  # noqa: B008
         history: int | list[int] = 16,
-        horizon: int | None = None,
-        sample_snr_db: float | tuple[float, float] | None = 20.0,
+        horizon: int | float | list[float] | None = None,
+        sample_snr_db: float | tuple[float, float] | Literal["auto"] | None = "auto",
         high_snr_share: float = 0.0,
         users: int = 8,
         drops: int = 2,
         epoch_batches: int = 200,
         validation_drops: int = 8,
         seed: int = 0,
-        file: str | None = None,
+        file: Any = None,
         axes: str | None = None,
         variable: str | None = None,
         target: str | None = None,
@@ -76,7 +108,17 @@ class ChannelDataModule(LightningDataModule):
         array: PanelArray | None = None,
         validation_share: float = 0.2,
         impairments: Impairments = Impairments(),  # noqa: B008
+        sounding: Sounding = Sounding(),  # noqa: B008
+        channel: Literal["cdl", "uma"] = "cdl",
+        align: bool = False,
+        fill_gaps: bool = False,
+        per_antenna: bool = False,
+        tones: list[int] | None = None,
+        times: str | None = None,
+        observed: str | None = None,
+        period: float | None = None,
     ) -> None:
+        self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
         self.histories = [history] if isinstance(history, int) else list(history)
         for length in self.histories or [0]:
@@ -84,83 +126,132 @@ class ChannelDataModule(LightningDataModule):
         counts = {"users": users, "drops": drops, "epoch_batches": epoch_batches}
         for name, count in (counts | {"validation_drops": validation_drops}).items():
             check_int(count, name, high=10**7)
-        snr = (sample_snr_db,) * 2 if isinstance(sample_snr_db, int | float) else sample_snr_db
-        for level in snr or ():
-            check_range(level, "sample_snr_db", -100, _HIGHEST_SNR_DB)
         check_range(high_snr_share, "high_snr_share", 0, 1)
         check_range(validation_share, "validation_share", 0, 1)
-        self.scenario, self.mix, self.seed = scenario, mix, seed
-        self.snr_db, self.high_snr_share = snr, high_snr_share
-        self.users, self.drops, self.impairments = users, drops, impairments
+        check_choice(channel, "channel", ("cdl", "uma"))
+        self.scenario, self.mix, self.seed, self.channel = scenario, mix, seed, channel
+        self.high_snr_share, self.impairments = high_snr_share, impairments
+        self.users, self.drops = users, drops
         self.epoch_batches, self.validation_drops = epoch_batches, validation_drops
-        self.horizon = 8 if horizon is None else horizon
-        check_int(self.horizon, "horizon")
+        self.repairs = Repairs(align, fill_gaps, per_antenna, tones)
+        steps = typed_steps(sounding.usual_horizon if horizon is None else horizon)
+        self.cutter = Cutter(sounding, max(self.histories), steps)
 
         self.file: ChannelFile | None = None
+        self.draw: Draw | None = file if callable(file) else None
         self.array: PanelArray | None = scenario.bs_array
-        if file is None:
+        if self.draw is not None:
+            self.array = array or array_of(self.draw)
+        elif file is None:
             if array is not None or axes is not None:
                 raise ValueError("array and axes describe a file; give file, or set the scenario")
-            CDL(scenario)  # Warns once if the Doppler aliases.
-            return
-        self.file = ChannelFile(
-            file, axes, variable=variable, target=target, target_variable=target_variable
-        )
-        self.array = self.file.panel_array(array)
-        self.horizon = self.file.fit_horizon(max(self.histories), horizon)
-        total = self.file.shape[0]
-        if total < 2:
-            raise ValueError(
-                f"{file}: training and validation are split by user, which needs 2 users, found 1; "
-                "save separate stretches of the recording along a batch axis"
+            (CDL if channel == "cdl" else SionnaUMa)(scenario)  # Warns or refuses, once.
+        else:
+            names = ("variable", "target", "target_variable", "times", "observed", "period")
+            if not isinstance(file, ChannelFile):
+                options = {name: self.arguments[name] for name in names}
+                file = ChannelFile(file, axes, allow_nan=fill_gaps, **options)
+            self.file = file = file.with_array(array)
+            self.array, self.cutter = (
+                file.panel_array(),
+                file_cutter(file, self.cutter, horizon is None),
             )
-        order = torch.randperm(total, generator=stream_generator(seed, "dataset")).tolist()
-        held_out = min(total - 1, max(1, round(validation_share * total)))
-        self.split = {"validation": order[:held_out], "train": order[held_out:]}
+            self.split = FileSplit(file, self.cutter, validation_share, seed)
+        periods = (
+            self.cutter.periods if self.file is None else furthest_steps(self.file, self.cutter)
+        )
+        self.horizon = horizon_argument(periods)
+        self.usual_noise = sample_snr_db == "auto"
+        if sample_snr_db == "auto":
+            sample_snr_db = USUAL_SNR_DB if self.file is None else None
+        self.set_noise(sample_snr_db)
+
+    def set_noise(self, snr_db: float | tuple[float, float] | None) -> None:
+        """Choose the noise that is added to each history."""
+        self.snr_db = (snr_db, snr_db) if isinstance(snr_db, int | float) else snr_db
+        for level in self.snr_db or ():
+            check_range(level, "sample_snr_db", -100, _HIGHEST_SNR_DB)
+        self.arguments["sample_snr_db"] = snr_db
 
     def describe(self) -> dict[str, Any]:
         """Return what a weights file records about this data."""
-        noise: dict[str, Any] = {
+        found: dict[str, Any] = {
             "sample_snr_db": self.snr_db,
             "high_snr_share": self.high_snr_share,
         }
-        noise |= {"impairments": asdict(self.impairments)}
+        found |= {"impairments": asdict(self.impairments), "sounding": asdict(self.cutter.sounding)}
         if self.file is not None:
-            return {"file": self.file.path.name, "shape": self.file.shape, **noise}
-        return {"scenario": asdict(self.scenario), "mix": asdict(self.mix), **noise}
+            return {"file": self.file.path.name, "shape": self.file.shape, **found}
+        if self.draw is not None:
+            return {"function": getattr(self.draw, "__name__", type(self.draw).__name__), **found}
+        return {
+            "scenario": asdict(self.scenario),
+            "mix": asdict(self.mix),
+            "channel": self.channel,
+            **found,
+        }
 
-    def drop(
-        self, stream: Literal["train", "validation"], index: int, device: torch.device | str = "cpu"
-    ) -> Drop:
-        """Return the drop at this position of a stream."""
-        choices = stream_generator(self.seed, stream, index, 0)
-        draws = stream_generator(self.seed, stream, index, 1, device=device)
-        length = pick(self.histories, choices)
-        samples, array = length + self.horizon, self.array
-        if self.file is None:
+    def summary(self) -> str:
+        """Say in a line what is trained on, and what is added to it."""
+        source = self.describe().get("function", f"generated {self.channel.upper()} channels")
+        if self.file is not None:
+            source = f"{self.file.path.name} ({self.split.summary})"
+        noise = "no noise is added"
+        if self.snr_db is not None:
+            levels = " to ".join(f"{level:g}" for level in dict.fromkeys(self.snr_db))
+            noise = f"noise at an SNR of {levels} dB is added to the history"
+        faults = (
+            ", and faults of measurement are" if self.impairments.active or self.mix.faulty else ""
+        )
+        return f"Training on {source}; {noise} (sample_snr_db){faults}."
+
+    def _clean(
+        self,
+        stream: StreamName,
+        choices: torch.Generator,
+        draws: torch.Generator,
+        device: torch.device | str,
+    ) -> tuple[Window, PanelArray | None]:
+        cutter = replace(self.cutter, count=pick(self.histories, choices))
+        if self.file is not None:
+            users, starts = self.split.pick(stream, cutter, self.users, choices)
+            return read_window(self.file, cutter, users, starts, [choices], device), self.array
+        draw, array = self.draw, self.array
+        if draw is None:
             scenario = self.mix.draw(self.scenario, choices)
             array = scenario.bs_array
-            with warnings.catch_warnings():
-                for kind in (AliasingWarning, AngleSpreadWarning):
-                    warnings.simplefilter("ignore", kind)
-                channel = CDL(scenario).sample(self.users, samples, generator=draws)
-        else:
-            pool, places = self.split[stream], range(self.file.window_count(samples, 1))
-            users = [pool[at] for at in torch.randperm(len(pool), generator=choices)[: self.users]]
-            starts = [pick(places, choices) for _ in users]
-            windows = self.file.read_windows(users, starts, length, self.horizon)
-            channel = unit_power(windows.to(device)).to(torch.complex64)
+            if self.channel == "cdl":
+                with warnings.catch_warnings():
+                    for kind in (AliasingWarning, AngleSpreadWarning):
+                        warnings.simplefilter("ignore", kind)
+                    model = CDL(scenario)
+                rays = model.rays(self.users, generator=draws, device=device)
+                return cutter.from_rays(model, rays, [choices]), array
+            draw = SionnaUMa(scenario)
+        recording = unit_power(call_draw(draw, self.users, cutter.length, draws).to(device))
+        return cutter.from_recording(recording, [choices]), array
+
+    def drop(self, stream: StreamName, index: int, device: torch.device | str = "cpu") -> Drop:
+        """Return the drop at this position of a stream. Validation is the same on every device."""
+        choices = stream_generator(self.seed, stream, index, 0)
+        on_cpu = stream == "validation" or self.draw is not None
+        draws = stream_generator(self.seed, stream, index, 1, device="cpu" if on_cpu else device)
+        window, array = self._clean(stream, choices, draws, device)
+        double = self.trainer is not None and self.trainer.precision == "64-true"
+        clean, future = (x.to(torch.complex128 if double else torch.complex64) for x in window[:2])
 
         snr_db, faults = None, self.mix.draw_faults(self.impairments, choices)
         if self.snr_db is not None:
             low, high = self.snr_db
-            level, chance = torch.rand(2, len(channel), generator=draws, device=device)
+            level, chance = torch.rand(2, len(clean), generator=draws, device=draws.device)
             usual, high_snr = low + level * (high - low), high + level * (_HIGHEST_SNR_DB - high)
             snr_db = torch.where(chance < self.high_snr_share, high_snr, usual)
         elif faults != self.impairments:  # The mix must not ask for unequal noise without any.
             faults = replace(faults, antenna_noise_spread_db=0.0, tone_noise_spread_db=0.0)
-        history = faults.measure(channel[:, :length], snr_db, generator=draws)
-        return Drop(history, channel[:, length:], array)
+        history = faults.measure(clean, snr_db, generator=draws)
+        if self.file is not None:
+            history = keep_lost(history, clean)
+        return Drop(window.masked(history).history, future, array, window[2:], self.repairs)
 
     def train_dataloader(self) -> range:
         return range(self.epoch_batches)

@@ -1,7 +1,10 @@
 """One training run, from settings to a folder of results."""
 
+import copy
 import os
 import pickle
+import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from types import MappingProxyType
@@ -9,11 +12,20 @@ from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
 
-from padtorch.training.data import ChannelDataModule
+from padtorch.channel.drawn import Draw
+from padtorch.io.atomic import check_not_input
+from padtorch.io.channel_file import ChannelFile
+from padtorch.io.parts import Stored
+from padtorch.io.weights import read_weights, write_weights
+from padtorch.predictors.loading import weights_files
+from padtorch.training.data import USUAL_SNR_DB, ChannelDataModule
 from padtorch.training.module import PredictorModule
 from padtorch.training.report import WEIGHTS_NAME, Report
+from padtorch.training.settings import differences, run_settings
 
 CHECKPOINT_NAME = "last.ckpt"
 TRAINER_DEFAULTS = MappingProxyType(
@@ -23,15 +35,16 @@ TRAINER_DEFAULTS = MappingProxyType(
         "logger": False,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
+        "inference_mode": False,
     }
 )
 
 
-def _check_checkpoint(path: Path) -> None:
+def _read_checkpoint(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such checkpoint; leave ckpt_path out to start afresh")
     try:
-        torch.load(path, map_location="meta", weights_only=True)
+        return torch.load(path, map_location="meta", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError) as error:
         raise ValueError(
             f"{path} is damaged, or holds more than tensors and plain values; "
@@ -39,47 +52,125 @@ def _check_checkpoint(path: Path) -> None:
         ) from error
 
 
+def checkpoint_path(folder: Path, ckpt_path: str | os.PathLike[str]) -> Path:
+    """Return the checkpoint that ``ckpt_path`` stands for."""
+    return folder / CHECKPOINT_NAME if ckpt_path == "last" else Path(ckpt_path)
+
+
+def _trainer_options(given: dict[str, Any]) -> dict[str, Any]:
+    options = {**TRAINER_DEFAULTS, **given}
+    accelerator, precision = options.get("accelerator", "auto"), options.get("precision")
+    if accelerator == "mps" or (accelerator in ("gpu", "cuda") and not torch.cuda.is_available()):
+        raise ValueError(
+            f"accelerator {accelerator} needs a GPU with CUDA, and Apple's MPS lacks the double "
+            "precision that the solves need; use the accelerator cpu"
+        )
+    if accelerator == "auto":  # Lightning would pick MPS on a Mac.
+        options["accelerator"] = "auto" if torch.cuda.is_available() else "cpu"
+    if precision in ("16-true", "bf16-true"):
+        raise ValueError(
+            f"precision {precision} keeps the weights in half precision, where the optimiser's "
+            "updates underflow; use 32-true, or a mixed precision"
+        )
+    return options
+
+
+def _as_data(data: Any, model: Any) -> ChannelDataModule:
+    if isinstance(data, ChannelDataModule):
+        return data
+    steps = getattr(model, "steps", None)
+    horizon = None if steps is None else list(steps)
+    return ChannelDataModule(file=data, array=getattr(model, "array", None), horizon=horizon)
+
+
+def _as_module(model: Any, data: ChannelDataModule) -> PredictorModule:
+    arguments = dict(model) if isinstance(model, Mapping) else {"predictor": model}
+    if isinstance(instance := arguments.get("predictor"), nn.Module):
+        arguments |= {"predictor": type(instance).__name__, "instance": instance}
+    elif isinstance(instance, os.PathLike):
+        arguments["predictor"] = os.fspath(instance)
+    array = None if data.array is None else asdict(data.array)
+    # A user's module draws its first weights from the global generator; put that back after.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(data.seed)
+        return PredictorModule(**arguments, array=array, horizon=data.horizon)  # type: ignore[arg-type]
+
+
+def _compare(saved: dict[str, Any], settings: dict[str, Any], module: PredictorModule) -> bool:
+    """Warn of settings that differ from the checkpoint's, and tell whether the loss changes."""
+    before = saved.get("callbacks", {}).get("Report", {}).get("settings")
+    found = differences(before or {"model": saved.get("hyper_parameters", {})}, settings)
+    listed = "; ".join(found)
+    try:
+        weights = {k: torch.zeros_like(v, device="cpu") for k, v in saved["state_dict"].items()}
+        copy.deepcopy(module).load_state_dict(weights)
+    except (RuntimeError, KeyError) as error:
+        raise ValueError(
+            f"the checkpoint does not fit this model: {listed or 'its weights have other shapes'}; "
+            "resume with the run's own settings, or leave ckpt_path out"
+        ) from error
+    if found:
+        rank_zero_warn(f"resuming with other settings than the run had: {listed}")
+    return any(line.startswith(("data.", "model.loss", "model.snr_db")) for line in found)
+
+
 def fit(
-    model: dict[str, Any],
-    data: ChannelDataModule,
+    model: dict[str, Any] | nn.Module | str,
+    data: ChannelDataModule | ChannelFile | Stored | Draw,
     output: str | os.PathLike[str],
     *,
     trainer: dict[str, Any] | None = None,
     ckpt_path: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Train, and return the path of the best weights.
+    """Train, and return the path of the best weights, which are never worse than the first.
 
     Args:
-        model: The arguments of :class:`PredictorModule`, less ``array`` and ``horizon``.
-        data: What to train on.
-        output: The folder for the weights, the checkpoint and the learning curve.
+        model: The arguments of :class:`PredictorModule`, less ``array`` and ``horizon``; or its
+            ``predictor`` alone. That may be a module instance, which is trained in place and left
+            with the best weights.
+        data: What to train on: a data module, or its ``file`` alone.
+        output: The folder for the weights, the checkpoint, the config and the learning curve.
         trainer: Arguments of ``lightning.Trainer``.
-        ckpt_path: Resume from this checkpoint; ``"last"`` is the one in ``output``.
+        ckpt_path: Resume from this checkpoint; ``"last"`` is the one in ``output``. A warning
+            names each setting that differs from the run's.
         overwrite: Allow a new run in a folder that holds one.
     """
-    folder = Path(output)
-    checkpoint = None
-    if ckpt_path is not None:
-        checkpoint = folder / CHECKPOINT_NAME if ckpt_path == "last" else Path(ckpt_path)
-        _check_checkpoint(checkpoint)
+    folder, options = Path(output), _trainer_options(trainer or {})
+    checkpoint = None if ckpt_path is None else checkpoint_path(folder, ckpt_path)
+    saved = None if checkpoint is None else _read_checkpoint(checkpoint)
     own_run = checkpoint is not None and checkpoint.resolve().parent == folder.resolve()
-    taken = any((folder / name).exists() for name in (WEIGHTS_NAME, CHECKPOINT_NAME))
-    if taken and not (own_run or overwrite):
+    names = (WEIGHTS_NAME, CHECKPOINT_NAME)
+    if any((folder / name).exists() for name in names) and not (own_run or overwrite):
+        resume = "resume it with ckpt_path 'last', " * (folder / CHECKPOINT_NAME).exists()
         raise FileExistsError(
-            f"{folder} holds a run; resume it with ckpt_path 'last', choose another output, "
-            "or allow it with overwrite"
+            f"{folder} holds a run; {resume}choose another output, or allow it with overwrite"
         )
-    array = None if data.array is None else asdict(data.array)
-    # A user's module draws its first weights from the global generator; put that back after.
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(data.seed)
-        module = PredictorModule(**model, array=array, horizon=data.horizon)
+    source = _as_data(data, model.get("predictor") if isinstance(model, Mapping) else model)
+    if (
+        saved
+        and source.usual_noise
+        and not saved.get("callbacks", {}).get("Report", {}).get("settings")
+    ):
+        source.set_noise(USUAL_SNR_DB)  # Runs that saved no settings added this to files too.
+    module = _as_module(model, source)
+    inputs = [
+        *weights_files([module.hparams["predictor"]]),
+        *(source.file.paths if source.file else ()),
+    ]
+    check_not_input(folder / WEIGHTS_NAME, inputs)
+    settings = run_settings(
+        module.hparams, source.arguments, {**TRAINER_DEFAULTS, **(trainer or {})}
+    )
 
-    options: dict[str, Any] = {**TRAINER_DEFAULTS, **(trainer or {})}
+    talks = options.get("enable_progress_bar") is not False
+    redirected = not sys.stdout.isatty() and "ipykernel" not in sys.modules
+    changed = saved is not None and _compare(saved, settings, module)
+    report = Report(folder, source, settings, talks and redirected, changed)
     given = options.get("callbacks") or []
-    report = Report(folder, data)
     callbacks = [report, *(given if isinstance(given, list) else [given])]
+    if redirected and not any(isinstance(each, ProgressBar) for each in callbacks):
+        options["enable_progress_bar"] = False
     if options.get("enable_checkpointing") is not False:
         name = Path(CHECKPOINT_NAME).stem
         callbacks.append(ModelCheckpoint(folder, name, enable_version_counter=False))
@@ -88,7 +179,17 @@ def fit(
         "default_root_dir": options.get("default_root_dir") or folder,
     }
     runner = Trainer(**options)
-    runner.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    if runner.is_global_zero:
+        if talks:
+            print(source.summary(), flush=True)
+        if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
+            write_weights(folder / WEIGHTS_NAME, *read_weights(best), overwrite=True)
+
+    if checkpoint is None:
+        runner.validate(module, datamodule=source, verbose=False)
+    runner.fit(module, datamodule=source, ckpt_path=checkpoint, weights_only=True)
     if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Ended within an epoch.
-        runner.validate(module, datamodule=data, verbose=False)
+        runner.validate(module, datamodule=source, verbose=False)
+    if module.is_instance and runner.is_global_zero:
+        module.trained().load_state_dict(read_weights(folder / WEIGHTS_NAME)[0])
     return folder / WEIGHTS_NAME

@@ -8,18 +8,50 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import check_choice, check_range
-from padtorch.functional import pooled_pad
+from padtorch.core.checks import check_choice, check_range, horizon_steps
 from padtorch.io.weights import WeightsInfo
 from padtorch.metrics import ezf_rate, nmse, sgcs
+from padtorch.metrics.accuracy import aligned_nmse
+from padtorch.predictors.adapting import adapt, scored_entries
+from padtorch.predictors.hybrid import Hybrid
 from padtorch.predictors.learned import LearnedPredictor
-from padtorch.predictors.loading import TrainedModule, build_predictor, run_predictor, split_spec
+from padtorch.predictors.loading import build_predictor, split_spec
+from padtorch.predictors.own_modules import Interpolated, TrainedModule, run_window
+from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.training.data import ChannelDataModule, Drop
 
 CHECKPOINT_VERSION = 1
 _NMSE_FLOOR = 3e-5  # Errors below -45 dB are not worth pursuing at the cost of other users.
 _WARM_UP = 0.02
 _DECAY = 0.7
+
+
+class _OnArray(nn.Module):
+    """Calls a learned predictor on the array of one drop."""
+
+    def __init__(self, predictor: LearnedPredictor, array: PanelArray | None) -> None:
+        super().__init__()
+        self.predictor, self.array = predictor, array
+
+    def forward(self, history: Tensor) -> Tensor:
+        return self.predictor(history, self.array)
+
+
+def _predict(predictor: nn.Module, drop: Drop) -> tuple[Tensor, Tensor]:
+    """Return the prediction and the future, both zero where the future is unknown or junk."""
+    window = drop.window
+    if isinstance(predictor, LearnedPredictor):
+        predictor = _OnArray(predictor, drop.array)
+    task = {"uneven": window.times is not None, "partial": window.observed is not None}
+    predicted = run_window(adapt(predictor, drop.repairs, frequencies=None, **task)[0], window)
+    mask = scored_entries(window, drop.repairs)
+    return (predicted, drop.future) if mask is None else (predicted * mask, drop.future * mask)
+
+
+def _ratios(predicted: Tensor, future: Tensor, drop: Drop) -> Tensor:
+    return (aligned_nmse if drop.repairs.align else nmse)(
+        predicted, future, per_user=True, db=False
+    )
 
 
 class PredictorModule(LightningModule):
@@ -38,7 +70,8 @@ class PredictorModule(LightningModule):
         export_args: Options that differ in the exported weights, such as a larger bin budget
             than training needs.
         array: The base station's array, as PanelArray's arguments.
-        horizon: The number of steps to predict.
+        horizon: The steps to predict.
+        instance: Train this module, in place of building one.
     """
 
     def __init__(
@@ -50,14 +83,20 @@ class PredictorModule(LightningModule):
         snr_db: float = 20.0,
         export_args: dict | None = None,
         array: dict | None = None,
-        horizon: int = 8,
+        horizon: int | list[float] = 8,
+        instance: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)  # Plain values, so `weights_only=True` loads them.
+        # Plain values only, so that `weights_only=True` loads them.
+        self.save_hyperparameters(logger=False, ignore="instance")
         check_choice(loss, "loss", ("nmse", "sgcs", "rate"))
         check_range(learning_rate, "learning_rate", 0, 10)
         self.array = None if array is None else PanelArray(**array)
-        self.predictor = build_predictor(predictor, self.array, horizon).train()
+        self.is_instance = instance is not None
+        self.predictor = (
+            build_predictor(predictor, self.array, horizon) if instance is None else instance
+        )
+        self.predictor.train()
         if not any(parameter.requires_grad for parameter in self.predictor.parameters()):
             raise ValueError(f"{type(self.predictor).__name__} has no parameters to train")
         names = ("loss", "nmse", "sum_rate", "pooled_pad_nmse", "pooled_pad_sum_rate")
@@ -67,40 +106,37 @@ class PredictorModule(LightningModule):
     def forward(self, history: Tensor) -> Tensor:
         return self.predictor(history)
 
-    def _predict(self, drop: Drop) -> Tensor:
-        extras = {}
-        if isinstance(self.predictor, LearnedPredictor):
-            extras["array"] = drop.array
-        return run_predictor(self.predictor, drop.history, drop.future.shape[1], **extras)
+    def _rate(self, predicted: Tensor, future: Tensor) -> Tensor:
+        served = slice(future.shape[-2])  # No more users than antennas.
+        return ezf_rate(predicted[served, -1], future[served, -1], self.hparams["snr_db"])
 
-    def _rate(self, predicted: Tensor, drop: Drop) -> Tensor:
-        served = slice(drop.future.shape[-2])  # No more users than antennas.
-        return ezf_rate(predicted[served, -1], drop.future[served, -1], self.hparams["snr_db"])
-
-    def _loss(self, predicted: Tensor, drop: Drop) -> Tensor:
+    def _loss(self, predicted: Tensor, future: Tensor, drop: Drop) -> Tensor:
         if self.hparams["loss"] == "rate":
-            return -self._rate(predicted, drop).mean()
+            return -self._rate(predicted, future).mean()
         if self.hparams["loss"] == "sgcs":
-            return 1 - sgcs(predicted, drop.future)
-        ratio = nmse(predicted, drop.future, per_user=True, db=False)
-        return 10 * (ratio + _NMSE_FLOOR).log10().mean()
+            return 1 - sgcs(predicted, future)
+        return 10 * (_ratios(predicted, future, drop) + _NMSE_FLOOR).log10().mean()
+
+    def batch_loss(self, batch: list[Drop]) -> Tensor:
+        """Return the mean loss of some drops."""
+        return torch.stack([self._loss(*_predict(self.predictor, x), x) for x in batch]).mean()
 
     def training_step(self, batch: list[Drop]) -> Tensor:
-        loss = torch.stack([self._loss(self._predict(drop), drop) for drop in batch]).mean()
+        loss = self.batch_loss(batch)
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
     def validation_step(self, batch: list[Drop]) -> None:
         for drop in batch:
-            predictions = {"": self._predict(drop)}
-            self.means["loss"].update(self._loss(predictions[""], drop))
+            pairs = {"": _predict(self.predictor, drop)}
+            self.means["loss"].update(self._loss(*pairs[""], drop))
             if drop.array is not None and drop.history.shape[1] > 1:
-                steps = drop.future.shape[1]
-                predictions["pooled_pad_"] = pooled_pad(drop.history, drop.array.grid, steps)
-            for prefix, predicted in predictions.items():
-                ratio = nmse(predicted[:, -1:], drop.future[:, -1:], per_user=True, db=False)
-                self.means[f"{prefix}nmse"].update(ratio)
-                self.means[f"{prefix}sum_rate"].update(self._rate(predicted, drop).sum())
+                pairs["pooled_pad_"] = _predict(
+                    PooledPAD(drop.array, self.hparams["horizon"]), drop
+                )
+            for prefix, (predicted, future) in pairs.items():
+                self.means[f"{prefix}nmse"].update(_ratios(predicted[:, -1:], future[:, -1:], drop))
+                self.means[f"{prefix}sum_rate"].update(self._rate(predicted, future).sum())
 
     def on_validation_epoch_end(self) -> None:
         for name, mean in self.means.items():
@@ -139,18 +175,42 @@ class PredictorModule(LightningModule):
                 f"{CHECKPOINT_VERSION}; use one from `padtorch train`, or upgrade padtorch"
             )
 
+    def trained(self) -> nn.Module:
+        """Return the module whose weights are exported, without our wrappers."""
+        if isinstance(self.predictor, TrainedModule | Interpolated):
+            return self.predictor.inner()
+        return self.predictor
+
     def export(self, data: ChannelDataModule) -> tuple[dict[str, Tensor], WeightsInfo]:
-        """Return the weights, and the description that lets ``load_predictor`` rebuild them."""
+        """Return the weights, and the description that lets ``load_predictor`` rebuild them.
+
+        Fine-tuned weights go on accepting every history and step that they did before.
+        """
         source, options, _ = split_spec(self.hparams["predictor"])
-        module, history = self.predictor, [min(data.histories), max(data.histories)]
-        if isinstance(earlier := getattr(module, "trained_for", None), WeightsInfo):
+        module, about = self.trained(), data.describe()
+        history, steps = (
+            [min(data.histories), max(data.histories)],
+            list(horizon_steps(data.horizon)),
+        )
+        if isinstance(self.predictor, Interpolated):
+            steps = list(horizon_steps(self.predictor.count))
+        if self.is_instance:
+            source = f"{type(module).__module__}.{type(module).__qualname__}"
+            if isinstance(module, LearnedPredictor) and source.startswith("padtorch."):
+                options = module.options()
+            else:
+                about["instance"] = True
+        if isinstance(earlier := getattr(self.predictor, "trained_for", None), WeightsInfo):
             source, options = earlier.class_path, earlier.init_args | options
-        steps: list[float] = list(range(1, data.horizon + 1))
-        if isinstance(module, TrainedModule):
-            assert isinstance(earlier, WeightsInfo)
-            module, steps = module.module, earlier.horizon
+            history = [min(history[0], earlier.history[0]), max(history[1], earlier.history[1])]
+            if max(earlier.horizon) >= max(steps):
+                steps = earlier.horizon
         if isinstance(module, LearnedPredictor):
+            if not data.cutter.sounding.even or (data.file and data.file.times is not None):
+                history[1] = max(history[1], module.max_history)  # Resampling lengthens it.
             options |= {"max_horizon": module.max_horizon}
             options |= {"min_history": history[0], "max_history": history[1]}
         options |= self.hparams["export_args"] or {}
-        return module.state_dict(), WeightsInfo(source, options, steps, history, data.describe())
+        if isinstance(module, Hybrid):
+            options.pop("version", None)  # The tensors tell it.
+        return module.state_dict(), WeightsInfo(source, options, steps, history, about)

@@ -5,53 +5,101 @@ import math
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from padtorch.io.atomic import atomic_path
 from padtorch.io.figures import save_figure
 from padtorch.io.weights import write_weights
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.module import PredictorModule
+from padtorch.training.settings import save_settings
 
 WEIGHTS_NAME = "weights.safetensors"
 _PANELS = {
-    "Loss": {"val_loss": "validation"},
+    "Loss": {"val_loss": "validation", "train_loss": "training"},
     "NMSE at the last step (dB)": {"val_nmse_db": "trained", "val_pooled_pad_nmse_db": "PooledPAD"},
     "Sum rate (bit/s/Hz)": {"val_sum_rate": "trained", "val_pooled_pad_sum_rate": "PooledPAD"},
 }
 
 
 class Report(Callback):
-    """Exports the weights whenever the validation loss improves, and redraws the curve."""
+    """Exports the weights whenever the validation loss improves, and redraws the curve.
 
-    def __init__(self, folder: Path, data: ChannelDataModule) -> None:
-        self.folder, self.data = folder, data
+    Args:
+        folder: The run's.
+        data: What it trains on.
+        settings: From :func:`run_settings`.
+        lines: Print a line after each validation.
+        changed: Whether a resumed run's earlier losses mean something else than the coming ones.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        data: ChannelDataModule,
+        settings: dict[str, Any] | None = None,
+        lines: bool = False,
+        changed: bool = False,
+    ) -> None:
+        self.folder, self.data, self.settings = folder, data, settings
+        self.lines, self.changed, self.first_comparable = lines, changed, 0
+        self.losses: list[Tensor] = []
         self.rows: list[dict[str, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows}
+        return {"rows": self.rows, "settings": self.settings, "first": self.first_comparable}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rows = state_dict["rows"]
+        self.first_comparable = len(self.rows) if self.changed else state_dict.get("first", 0)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any
+    ) -> None:
+        self.losses.append(outputs["loss"].detach() * trainer.accumulate_grad_batches)
+
+    def _train_loss(self, trainer: Trainer, module: PredictorModule) -> float:
+        """Return the mean since the last validation; before the first step, that of its batch."""
+        if not self.losses:
+            drops = [self.data.drop("train", at, module.device) for at in range(self.data.drops)]
+            self.losses = [module.batch_loss(drops)]
+        mean, self.losses = torch.stack(self.losses).mean(), []
+        return float(trainer.strategy.reduce(mean))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
+        assert isinstance(pl_module, PredictorModule)
         logged = {k: float(v) for k, v in trainer.callback_metrics.items() if k.startswith("val_")}
-        if not math.isfinite(logged["val_loss"]):
-            raise ValueError(
-                f"the validation loss is {logged['val_loss']} at step {trainer.global_step}; "
+        loss, step = logged["val_loss"], trainer.global_step
+        if not math.isfinite(loss):
+            advice = (
                 "lower the learning_rate"
+                if step
+                else "the untrained module gives no finite prediction"
             )
-        improved = all(logged["val_loss"] <= row["val_loss"] for row in self.rows)
-        self.rows.append({"step": trainer.global_step, **logged})
-        if trainer.is_global_zero:
-            assert isinstance(pl_module, PredictorModule)
-            if improved:
-                weights = pl_module.export(self.data)
-                write_weights(self.folder / WEIGHTS_NAME, *weights, overwrite=True)
-            self._write_curve()
+            raise ValueError(f"the validation loss is {loss} at step {step}; {advice}")
+        improved = all(loss <= row["val_loss"] for row in self.rows[self.first_comparable :])
+        self.rows.append(
+            {"step": step, **logged, "train_loss": self._train_loss(trainer, pl_module)}
+        )
+        if not trainer.is_global_zero:
+            return
+        if improved or not (self.folder / WEIGHTS_NAME).exists():
+            write_weights(self.folder / WEIGHTS_NAME, *pl_module.export(self.data), overwrite=True)
+        if self.settings is not None:
+            save_settings(self.settings, self.folder)
+        self._write_curve()
+        if self.lines:
+            print(
+                f"Epoch {trainer.current_epoch + 1 if step else 0}, step {step}: training loss "
+                f"{self.rows[-1]['train_loss']:.4g}, validation loss {loss:.4g}, NMSE "
+                f"{logged['val_nmse_db']:.1f} dB{', the best so far' if improved else ''}",
+                flush=True,
+            )
 
     def _write_curve(self) -> None:
         with (
@@ -64,7 +112,7 @@ class Report(Callback):
         figure = Figure(figsize=(12, 3.6), layout="constrained")
         for axes, (title, curves) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
             for key in (key for key in curves if key in self.rows[-1]):
-                points = [(row["step"], row[key]) for row in self.rows]
+                points = [(row["step"], row[key]) for row in self.rows if key in row]
                 axes.plot(*zip(*points, strict=True), ".-", label=curves[key])
             axes.set(xlabel="Step", title=title)
             axes.grid(alpha=0.3)

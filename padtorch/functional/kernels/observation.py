@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import as_real, nonzero, rescale
+from padtorch.core.elementary import abs2, as_real, nonzero, rescale
 from padtorch.functional.kernels.aliasing import resolvable_band
 from padtorch.functional.kernels.atoms import Aperture, correlate, superimpose
 from padtorch.functional.kernels.completion import complete, resolved_delays
@@ -104,3 +104,9 @@ def mean_power(seen: Observation, x: Tensor) -> Tensor:
     time, *_, tone = ((weight > 0).sum(1) for weight in seen.aperture.weights)
     entries = time * tone * math.prod(x.shape[3:5]) * x.shape[1]
     return as_real(x).flatten(1).square().sum(1).double() / entries.clamp(min=1)
+
+
+def thermal_noise(seen: Observation) -> Tensor:
+    """Return the power of the weak angle-delay bins, which hold little but noise."""
+    power = abs2(torch.fft.fftn(seen.data, dim=(3, 4, 5), norm="ortho")).mean((1, 2)).flatten(1)
+    return power.kthvalue((power.shape[1] + 3) // 4).values.double()

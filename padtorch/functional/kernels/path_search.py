@@ -8,7 +8,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, widen
 from padtorch.functional.kernels.atoms import correlate, overlap, posterior, superimpose
-from padtorch.functional.kernels.observation import Observation, mean_power
+from padtorch.functional.kernels.observation import Observation, mean_power, thermal_noise
 from padtorch.functional.kernels.path_fit import improve_paths, strongest_paths
 from padtorch.functional.kernels.path_peaks import new_paths
 
@@ -43,12 +43,6 @@ def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]
     waves = seen.aperture.waves(model.place)
     gain, certainty = posterior(overlap(waves), model.power, model.noise)
     return gain @ correlate(seen.whole(waves, gain.matmul), waves), certainty.sum(1)
-
-
-def _thermal_noise(seen: Observation) -> Tensor:
-    """Return the power of the weak angle-delay bins, which hold little but noise."""
-    power = abs2(torch.fft.fftn(seen.data, dim=(3, 4, 5), norm="ortho")).mean((1, 2)).flatten(1)
-    return power.kthvalue((power.shape[1] + 3) // 4).values.double()
 
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
@@ -89,7 +83,7 @@ def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, T
     noise = nonzero(mean_power(seen, residual))
     floor, proposed = _NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
     place, power = noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0)
-    haste, thermal = torch.zeros_like(noise), _thermal_noise(raw)
+    haste, thermal = torch.zeros_like(noise), thermal_noise(raw)
     for at in range(1, rounds + 1):
         count = min(proposed, _FIRST_PATHS * at)
         found = new_paths(residual, aperture, noise, seen.band, seen.window, count, haste)

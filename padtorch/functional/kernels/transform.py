@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
+from padtorch.core.precision import reduced_products
 
 Grid = tuple[int, int, int]
 """An antenna axis unfolded, as ``PanelArray.grid``: ``(panels * polarizations, cols, rows)``."""
@@ -30,7 +31,7 @@ def _transform(x: Tensor, grid: Grid, name: str, inverse: bool) -> Tensor:
         return x.clone()
     fft = torch.fft.fftn if inverse else torch.fft.ifftn
     sites = grid[1] * grid[2]
-    if not x.is_cpu or sites > MOST_DENSE_SITES:
+    if not x.is_cpu or sites > MOST_DENSE_SITES or reduced_products():
         return fft(x.unflatten(-2, grid), dim=(-3, -2, -1), norm="ortho").flatten(-4, -2)
     taps = fft(x, dim=-1, norm="ortho").reshape(-1, sites, x.shape[-1])
     identity = torch.eye(sites, dtype=x.dtype, device=x.device).view(sites, *grid[1:])

@@ -1,0 +1,116 @@
+"""Channels from other simulators: any function that draws them, and Sionna's UMa."""
+
+import importlib.util
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from padtorch.channel.array import PanelArray
+from padtorch.channel.dynamics import Dynamics
+from padtorch.channel.scenario import Scenario
+from padtorch.core.checks import check_channel
+from padtorch.core.elementary import phasor, unit_power, widen
+
+Draw = Callable[..., Any]
+"""``draw(users, steps, generator=...)`` returns ``[users, steps, rx, tx, freq]``, as ``CDL.sample``
+does. It gets the generator if it has such an argument. An attribute ``array`` names its array."""
+
+
+def call_draw(draw: Draw, users: int, steps: int, generator: torch.Generator) -> Tensor:
+    """Call a user's function, and check what it returns."""
+    parameters = inspect.signature(draw).parameters.values()
+    wanted = any(p.name == "generator" or p.kind is p.VAR_KEYWORD for p in parameters)
+    found = draw(users, steps, **({"generator": generator} if wanted else {}))
+    channel = torch.as_tensor(found) if isinstance(found, np.ndarray) else found
+    check_channel(channel, "what the function that draws channels returns")
+    if channel.ndim != 5 or channel.shape[:2] != (users, steps):
+        raise ValueError(
+            f"the function that draws channels must return [{users}, {steps}, rx, tx, freq] for "
+            f"{users} users and {steps} steps, found {list(channel.shape)}"
+        )
+    return channel.detach()
+
+
+def array_of(draw: Draw) -> PanelArray | None:
+    """Return the base station's array, if the function or its owner knows it."""
+    scenario = getattr(getattr(draw, "__self__", None), "scenario", None)
+    return getattr(draw, "array", getattr(scenario, "bs_array", None))
+
+
+class SionnaUMa:
+    """Draws outdoor users of TR 38.901's urban macro model with Sionna, which must be installed.
+
+    Each user is dropped into one sector, with line of sight or without as the model decides, and
+    is scaled to unit power. The scenario gives the carrier, the grid, the arrays and the speed.
+    Its CDL settings do not apply. Sionna draws on the CPU, from a seed that the generator gives.
+    """
+
+    def __init__(self, scenario: Scenario | None = None) -> None:
+        self.scenario = Scenario() if scenario is None else scenario
+        self.array = self.scenario.bs_array
+        if self.scenario.dynamics != Dynamics():
+            raise ValueError("dynamics apply to CDL channels only; leave them out with UMa")
+        if importlib.util.find_spec("sionna") is None:
+            raise ValueError("UMa channels need Sionna; install it with: pip install sionna-no-rt")
+
+    def _panel(self, array: PanelArray) -> Any:
+        from sionna.phy.channel import tr38901
+
+        kind = "V" if array.polarizations == 1 else "VH" if array.slants == (0, 90) else "cross"
+        pitch = array.panel_spacing or (
+            array.cols * array.spacing[0],
+            array.rows * array.spacing[1],
+        )
+        return tr38901.PanelArray(
+            array.rows,
+            array.cols,
+            "single" if array.polarizations == 1 else "dual",
+            kind,
+            array.pattern,
+            self.scenario.carrier_hz,
+            num_rows=array.panels[0],
+            num_cols=array.panels[1],
+            panel_horizontal_spacing=pitch[0],
+            panel_vertical_spacing=pitch[1],
+            element_horizontal_spacing=array.spacing[0],
+            element_vertical_spacing=array.spacing[1],
+            device="cpu",
+        )
+
+    def _draw(self, users: int, steps: int) -> Tensor:
+        from sionna.phy import channel
+
+        scenario = self.scenario
+        panels = self._panel(scenario.ue_array), self._panel(scenario.bs_array)
+        model = channel.tr38901.UMa(
+            scenario.carrier_hz, "low", *panels, "downlink", False, False, device="cpu"
+        )
+        slowest, fastest = (speed / 3.6 for speed in scenario.speed_range_kmh)
+        speeds = {"min_ut_velocity": slowest, "max_ut_velocity": fastest}
+        model.set_topology(
+            *channel.gen_single_sector_topology(
+                users, 1, "uma", indoor_probability=0.0, device="cpu", **speeds
+            )
+        )
+        gains, delays = model(steps, 1e3 / scenario.sample_period_ms)
+        index = torch.arange(scenario.subcarriers).double() - scenario.subcarriers // 2
+        ramps = phasor(
+            delays[:, 0, 0, :, None] * index * -scenario.subcarrier_spacing_hz, torch.complex128
+        )
+        return torch.einsum("urxpt,upf->utrxf", widen(gains[:, 0, :, 0]), ramps)
+
+    def __call__(self, users: int, steps: int, *, generator: torch.Generator) -> Tensor:
+        seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
+        with torch.random.fork_rng(devices=[]):  # Sionna has global generators; put them back.
+            from sionna.phy import config
+
+            state = config.torch_rng("cpu").get_state()
+            config.torch_rng("cpu").manual_seed(seed)
+            try:
+                return unit_power(self._draw(users, steps)).to(torch.complex64).contiguous()
+            finally:
+                config.torch_rng("cpu").set_state(state)

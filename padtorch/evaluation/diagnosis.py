@@ -1,0 +1,230 @@
+"""What is the matter with some measured channels, and which predictor and repairs suit them."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from padtorch.channel.array import PanelArray
+from padtorch.channel.windows import Window
+from padtorch.core.checks import check_channel, check_samples
+from padtorch.core.elementary import abs2, nonzero, unit_power
+from padtorch.core.soundings import checked_observed, checked_times
+from padtorch.core.users import as_series
+from padtorch.functional.kernels.bins import bin_power
+from padtorch.functional.kernels.gram import mean_diagonal, time_gram
+from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.transform import to_angle_delay
+from padtorch.functional.repair.alignment import align, live_tones
+from padtorch.functional.repair.gaps import blank_missing
+from padtorch.metrics.accuracy import aligned_nmse, nmse
+from padtorch.predictors.adapting import Repairs, adapt
+from padtorch.predictors.loading import build_predictor
+from padtorch.predictors.off_grid_pad import OffGridPAD
+from padtorch.predictors.own_modules import run_window
+
+_DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no channel.
+_WORTHWHILE_DB = 0.7  # A repair or a slower predictor must gain this much.
+_RANDOM_PHASE_DEG = 60.0
+_CANDIDATES = ("hold-last", "pooled-pad", "spectral-pad", "hybrid", "off-grid-pad")  # By cost.
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Estimates from some windows of a recording.
+
+    Attributes:
+        snr_db: Of a sample, after the repairs.
+        doppler_spread: The paths' rms spread, in cycles per period.
+        gain_jitter_db: Of the gain common to all antennas, from sample to sample.
+        phase_jitter_deg: Likewise.
+        lost_share: The share of samples that are all zero or NaN.
+        empty_tones: Those that hold zero, NaN or only noise.
+        junk_tones: Those that hold something other than the channel.
+        dead_antennas: The indices under ``"rx"`` and ``"tx"``.
+        repairs: Those that help.
+        scores: Each candidate's NMSE in dB on the last sample of each window, which it did not
+            see; aligned, if aligning helps.
+        method: The cheapest candidate that is nearly the best.
+        repaired: The first window's history after the repairs.
+    """
+
+    snr_db: float
+    doppler_spread: float
+    gain_jitter_db: float
+    phase_jitter_deg: float
+    lost_share: float
+    empty_tones: list[int]
+    junk_tones: list[int]
+    dead_antennas: dict[str, list[int]]
+    repairs: Repairs
+    scores: dict[str, float]
+    method: str
+    repaired: Tensor = field(repr=False)
+
+    def lines(self) -> list[str]:
+        """Return the findings as text."""
+        phase = (
+            "random"
+            if self.phase_jitter_deg > _RANDOM_PHASE_DEG
+            else f"{self.phase_jitter_deg:.1f} degrees"
+        )
+        dead = "; ".join(
+            f"{axis} {_runs(found)}" for axis, found in self.dead_antennas.items() if found
+        )
+        flags = [f"--{name}" for name, wanted in vars(self.repairs).items() if wanted is True]
+        kind = "Aligned NMSE" if self.repairs.align else "NMSE"
+        return [
+            f"SNR of a sample: {self.snr_db:.1f} dB",
+            f"Doppler spread: {self.doppler_spread:.3f} cycles per period",
+            f"Jitter: gain {self.gain_jitter_db:.2f} dB, phase {phase}",
+            f"Lost samples: {self.lost_share:.1%}",
+            f"Empty tones: {_runs(self.empty_tones)}",
+            f"Junk tones: {_runs(self.junk_tones)}",
+            f"Dead antennas: {dead or 'none'}",
+            f"{kind} one sample ahead (dB): "
+            + ", ".join(f"{k} {v:.1f}" for k, v in self.scores.items()),
+            f"Suggested: --method {' '.join([self.method, *flags])}",
+        ]
+
+
+def _runs(indices: list[int]) -> str:
+    groups = (
+        [x for _, x in run]
+        for _, run in itertools.groupby(enumerate(indices), lambda p: p[1] - p[0])
+    )
+    return (
+        " ".join(f"{run[0]}:{run[-1]}" if len(run) > 1 else str(run[0]) for run in groups) or "none"
+    )
+
+
+def _weak(power: Tensor, sounded: Tensor, axis: int) -> Tensor:
+    """Mark the entries of an axis that were sounded, and are far below the strong ones."""
+    total, count = (x.transpose(0, axis).flatten(1).sum(1) for x in (power, sounded))
+    level = total / nonzero(count)
+    return (count > 0) & (level <= level.quantile(0.75) * 10 ** (-_DEAD_DB / 10))
+
+
+def _jitter(history: Tensor) -> tuple[float, float]:
+    """Return the rough part of what aligning removes: the gain in dB, and the phase in degrees."""
+    aligned = align(history)
+    ratio = (history.conj() * aligned).sum((2, 3, 4))
+    size = abs2(aligned).sum((2, 3, 4)) / nonzero(abs2(history * (aligned != 0)).sum((2, 3, 4)))
+    whole = (ratio != 0).unfold(1, 3, 1).all(-1)
+    bend = (ratio[:, 2:] * ratio[:, :-2] * ratio[:, 1:-1].conj().square()).angle()[whole]
+    gain = (10 * nonzero(size).log10()).diff(n=2)[whole]
+    gain_db, phase = ((x.square().mean() / 6).sqrt().nan_to_num().item() for x in (gain, bend))
+    # Wrapped, the bends of a random phase are uniform, which would read as 42 degrees.
+    return gain_db, 180 / math.sqrt(3) if phase > 0.6 else math.degrees(phase)
+
+
+def _score(
+    method: str, window: Window, array: PanelArray, repairs: Repairs, aligned: bool
+) -> float:
+    steps = [1] if window.steps is None else [window.steps.max().item()]
+    task = {"uneven": window.times is not None, "partial": window.observed is not None}
+    module = build_predictor(method, array, steps).to(window.history.device)
+    predicted = run_window(adapt(module, repairs, frequencies=None, **task)[0], window)
+    mask = True if window.scored is None else window.scored
+    ratios = (aligned_nmse if aligned else nmse)(
+        predicted * mask, window.target * mask, per_user=True, db=False
+    )
+    return 10 * ratios.nanmean().clamp(min=1e-15).log10().item()
+
+
+def _choose_repairs(window: Window, array: PanelArray, lost: bool) -> Repairs:
+    options = [Repairs(False, lost), Repairs(True, lost)]
+    if window.history.shape[2:4].numel() > 1:
+        options.append(Repairs(True, lost, per_antenna=True))
+    if window.observed is not None and window.observed.shape[2:].numel() > 1:
+        return options[0]  # Parts that do not overlap cannot be aligned.
+    scores = [
+        _score("spectral-pad", window, array, x, True) + _WORTHWHILE_DB * at
+        for at, x in enumerate(options)
+    ]
+    return options[scores.index(min(scores))]
+
+
+@torch.no_grad()
+def diagnose(
+    windows: Tensor,
+    array: PanelArray,
+    *,
+    times: Tensor | None = None,
+    observed: Tensor | None = None,
+) -> Diagnosis:
+    """Diagnose ``[window, time, rx, tx, freq]``; the last sample tests the predictors.
+
+    A few windows of 17 samples are enough. ``times`` and ``observed`` are as for SpectralPAD.
+    """
+    check_channel(windows, "windows", "window, time, rx, tx, freq")
+    check_samples(windows.shape[1], 5, "a diagnosis")
+    seen = checked_observed(observed, windows)
+    broken = ~windows.isfinite() & seen
+    windows = unit_power(torch.where(seen & ~broken, windows, 0))
+    lost = blank_missing(windows, None)[1] | (broken & ~broken.all(1, keepdim=True)).flatten(2).any(
+        2
+    )
+    windows = windows * ~lost[..., None, None, None]
+    sounded, power = seen.expand(windows.shape).float(), abs2(windows)
+    junk = ((power.sum((1, 2, 3)) > 0) & ~live_tones(windows)).float().mean(0) > 0.4
+    empty = _weak(power * ~junk, sounded, 4) & ~junk
+    dead = {name: _weak(power * ~junk, sounded, axis) for name, axis in (("rx", 2), ("tx", 3))}
+
+    when = None if times is None else checked_times(times, windows)
+    window = Window(windows[:, :-1], windows[:, -1:], scored=seen[:, -1:] & ~junk & ~empty)
+    if when is not None:
+        window = window._replace(times=when[:, :-1], steps=-when[:, -2:-1].cpu())
+    if observed is not None:
+        window = window._replace(observed=seen[:, :-1])
+    repairs = _choose_repairs(window, array, bool(lost.any() or broken.any()))
+    near = window.steps is None or window.steps.max() <= 8
+    names = [name for name in _CANDIDATES if near or name != "hybrid"]
+    scores = {name: _score(name, window, array, repairs, repairs.align) for name in names}
+    method = next(
+        name for name in names if not scores[name] > min(scores.values()) + _WORTHWHILE_DB
+    )
+
+    history = (
+        align(window.history, per_antenna=repairs.per_antenna)
+        if repairs.align
+        else window.history * ~junk
+    )
+    usable = seen[:, :-1] & ~lost[:, :-1, None, None, None]
+    paths = OffGridPAD(array, 1).paths(
+        history[:4], None if when is None else when[:4, :-1], usable[:4]
+    )
+    share = paths.power / paths.power.sum(-1, keepdim=True)
+    spread = (share * (paths.doppler - (share * paths.doppler).sum(-1, keepdim=True)).square()).sum(
+        -1
+    )
+    return Diagnosis(
+        _snr_db(history, usable, ~junk & ~empty, array),
+        spread.nanmean().sqrt().item(),
+        *_jitter(window.history),
+        lost.float().mean().item(),
+        empty.nonzero()[:, 0].tolist(),
+        junk.nonzero()[:, 0].tolist(),
+        {name: x.nonzero()[:, 0].tolist() for name, x in dead.items()},
+        repairs,
+        scores,
+        method,
+        history[0],
+    )
+
+
+def _snr_db(history: Tensor, seen: Tensor, live: Tensor, array: PanelArray) -> float:
+    """Return the median SNR of the windows, on the live tones."""
+    boost = nonzero(seen.float().mean((2, 3, 4), keepdim=True)).rsqrt()
+    data = (history * boost)[..., live]
+    bins = to_angle_delay(history * boost, array.grid).reshape(
+        *history.shape[:2], history.shape[2] * array.grid[0], -1
+    )
+    gram, present = time_gram(as_series(data)), seen.flatten(2).any(2).double()
+    power = mean_diagonal(gram) / present.mean(1)
+    gram = gram + ((1 - present) * power[:, None] * gram.shape[-1]).diag_embed()
+    floor = bin_power(bins) / (present.mean(1, keepdim=True) * live.float().mean())
+    noise = noise_power(gram, math.prod(data.shape[2:]), bin_power=floor)
+    return 10 * ((power - noise) / noise).clamp(min=1e-3).nanmedian().log10().item()

@@ -1,0 +1,65 @@
+"""What a file holds, whatever its format."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from padtorch.io.axes import join_parts
+
+DESCRIPTION_KEY = "padtorch_channels"
+_PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A numeric array in a file. ``read`` takes one slice for each axis."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    is_mask: bool = False
+
+
+@dataclass
+class Contents:
+    """A file's arrays by name, whether MATLAB's rules hold, and padtorch's own description.
+
+    Attributes:
+        aliases: Further names by which a variable may be asked for.
+        linked: Other files that the arrays lie in.
+        broken: Links that lead nowhere, each with its target.
+    """
+
+    variables: dict[str, Variable] = field(default_factory=dict)
+    matlab: bool = False
+    description: str | None = None
+    aliases: dict[str, str] = field(default_factory=dict)
+    linked: set[Path] = field(default_factory=set)
+    broken: list[str] = field(default_factory=list)
+
+
+def describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) -> Variable | None:
+    """Describe an array, joining a compound of real and imaginary parts; None if not numeric."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    for real, imag in _PAIRS:
+        if set(fields) == {real, imag}:
+
+            def joined(
+                index: tuple[slice, ...], re: str = fields[real], im: str = fields[imag]
+            ) -> Any:
+                block = read(index)
+                return join_parts(block[re], block[im])
+
+            return Variable(shape, True, joined)
+    return (
+        Variable(shape, dtype.kind == "c", read, dtype.kind == "b")
+        if dtype.kind in "biufc"
+        else None
+    )
+
+
+def contents_of(found: Mapping[str, Variable | None], **rest: Any) -> Contents:
+    return Contents({name: value for name, value in found.items() if value is not None}, **rest)

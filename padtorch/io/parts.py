@@ -1,0 +1,206 @@
+"""One array of one file, or of several files side by side, read in our axis order."""
+
+import glob
+import itertools
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from padtorch.core.limits import check_file_size
+from padtorch.io.axes import PRESETS, Layout, parse_axes, standard_beside
+from padtorch.io.choice import choose, listing, named
+from padtorch.io.contents import Contents, contents_of, describe
+from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, tensor_variable
+
+CHANNELS_VERSION = 2  # Only files with sample times or a mask need it; the others stay version 1.
+PathName = str | os.PathLike[str]
+
+
+@contextmanager
+def blame(path: Path) -> Iterator[None]:
+    """Name the file in every error. Readers of damaged files raise all kinds of them."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{path}: no such file") from error
+    except (IsADirectoryError, PermissionError) as error:
+        raise type(error)(f"{path}: {error.strerror}; name a readable file") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except Exception as error:
+        raise ValueError(
+            f"{path}: it is truncated or damaged ({error}); save or copy it again"
+        ) from error
+
+
+Stored = PathName | Tensor | np.ndarray
+"""A file, a folder or pattern of files, or an array in memory."""
+
+
+def _in_memory(values: Tensor | np.ndarray) -> Contents:
+    if isinstance(values, Tensor):
+        variable = tensor_variable(tuple(values.shape), values.is_complex(), values)
+        return Contents({"array": variable})
+    return contents_of({"array": describe(values.shape, values.dtype, values.__getitem__)})
+
+
+class Part:
+    """One variable of one file, with its layout.
+
+    With ``one_of_many``, a first axis named batch may be missing: the files make it up.
+    """
+
+    def __init__(
+        self,
+        source: Stored,
+        axes: str | None,
+        variable: str | None,
+        usual: tuple[str, ...],
+        one_of_many: bool = False,
+    ) -> None:
+        if isinstance(source, Tensor | np.ndarray):
+            self.path, self.paths, contents = Path("tensor"), set[Path](), _in_memory(source)
+            axes = axes or "batch " * max(0, source.ndim - 4) + "time rx tx freq"
+        else:
+            self.path = Path(source)
+            with blame(self.path):
+                contents = open_contents(self.path)
+            self.paths = {self.path, *contents.linked}
+        self.contents = contents
+        with blame(self.path):
+            self.description: dict[str, Any] = json.loads(contents.description or "{}")
+            version = self.description.get("format_version", 1)
+            sounded = "times" in self.description or "observed" in self.description
+            if version != (CHANNELS_VERSION if sounded else 1):
+                raise ValueError(
+                    f"it has channel format {version}, in a form that this padtorch does not know; "
+                    "upgrade padtorch"
+                )
+            axes = self.description.get("axes") if axes is None else axes
+            if axes is None:
+                raise ValueError(
+                    f"the layout of {listing(contents.variables)} is ambiguous; name the axes, "
+                    f"for example 'batch time rx tx freq', or a preset ({', '.join(PRESETS)})"
+                )
+            names = parse_axes(axes)
+            paired = "complex" in names
+            self.variable = choose(contents, variable, paired, len(names), usual)
+            shape = self.variable.shape
+            if self.variable.is_complex == paired:
+                raise ValueError(
+                    f"the array {list(shape)} is already complex; drop 'complex' from the axes"
+                    if paired
+                    else f"the array {list(shape)} is real, and a channel is complex; if one axis "
+                    "holds real and imaginary parts, name it 'complex'"
+                )
+            check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
+            if one_of_many and names[0] == "batch" and len(shape) < len(names):
+                axes = " ".join(names[1:])
+            self.layout = Layout.fit(axes, shape, contents.matlab)
+
+    def _block(self, index: tuple[slice, ...]) -> np.ndarray:
+        stored = len(self.variable.shape)
+        if stored > len(index):  # A MATLAB vector.
+            return self.variable.read((slice(None),) * stored).ravel()[index]
+        block = self.variable.read(index[:stored])
+        return block.reshape(block.shape + (1,) * (len(index) - stored))
+
+    def read(self, users: range, times: range) -> Tensor:
+        """Return ``[user, time, rx, tx, freq]``."""
+        with blame(self.path):
+            indices = self.layout.blocks(users, slice(times.start, times.stop))
+            blocks = [self.layout.to_standard(self._block(index)) for index in indices]
+            dtype = np.complex64 if blocks[0].dtype.itemsize == 8 else np.complex128
+            values = np.empty((len(users), *blocks[0].shape[1:]), dtype)
+            np.concatenate(blocks, out=values)
+        return torch.from_numpy(values)
+
+    def beside(self, name: str, is_mask: bool) -> Tensor:
+        """Read sample times or a mask, as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``."""
+        with blame(self.path):
+            variable = named(self.contents, name)
+            values = np.asarray(variable.read((slice(None),) * len(variable.shape)))
+            if variable.is_complex:
+                raise ValueError(f"{name} is complex; name a variable of real numbers")
+            return torch.from_numpy(standard_beside(values, self.layout, name, is_mask))
+
+
+class Parts:
+    """The users of several files, one file after the other."""
+
+    def __init__(
+        self,
+        path: Path,
+        files: list[Path],
+        axes: str | None,
+        variable: str | None,
+        usual: tuple[str, ...],
+    ) -> None:
+        self._parts = [Part(file, axes, variable, usual, one_of_many=True) for file in files]
+        first = self._parts[0]
+        for part in self._parts:
+            if part.layout.with_batch(1) != first.layout.with_batch(1):
+                raise ValueError(
+                    f"{part.path} has the shape {list(part.layout.sizes)}, and {first.path} has "
+                    f"{list(first.layout.sizes)}; cut them to one shape, or name only matching "
+                    "files with a pattern"
+                )
+        self._starts = [0, *itertools.accumulate(part.layout.shape[0] for part in self._parts)]
+        self.path, self.description = path, first.description
+        self.paths = set[Path]().union(*(part.paths for part in self._parts))
+        self.layout = first.layout.with_batch(self._starts[-1])
+
+    def read(self, users: range, times: range) -> Tensor:
+        """Return ``[user, time, rx, tx, freq]``."""
+        spans = zip(self._parts, self._starts, self._starts[1:], strict=False)
+        own = (
+            (part, range(max(users.start, a) - a, min(users.stop, b) - a)) for part, a, b in spans
+        )
+        return torch.cat([part.read(local, times) for part, local in own if local])
+
+    def beside(self, name: str, is_mask: bool) -> Tensor:
+        """Do as :meth:`Part.beside` for all files."""
+        found = [part.beside(name, is_mask) for part in self._parts]
+        shape = torch.broadcast_shapes(*(x.shape[1:] for x in found))
+        return torch.cat(
+            [x.expand(p.layout.shape[0], *shape) for x, p in zip(found, self._parts, strict=True)]
+        )
+
+
+def _natural(path: Path) -> list[Any]:
+    """Sort user2 before user10."""
+    return [int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", str(path).lower()))]
+
+
+def open_part(
+    source: Stored, axes: str | None, variable: str | None, usual: tuple[str, ...]
+) -> Part | Parts:
+    """Open a file or an array, or the channel files of a folder or pattern in natural order."""
+    if isinstance(source, Tensor | np.ndarray):
+        return Part(source, axes, variable, usual)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"a channel file is a path, a tensor or an array, found {type(source).__name__}"
+        )
+    path = Path(source)
+    if path.is_dir():
+        files = [x for x in path.iterdir() if x.suffix.lower() in KNOWN_SUFFIXES]
+    elif not path.exists() and re.search(r"[*?[]", str(path)):
+        files = list(map(Path, glob.glob(str(path))))
+    else:
+        return Part(path, axes, variable, usual)
+    files = sorted((x for x in files if x.is_file() and not x.name.startswith(".")), key=_natural)
+    if not files:
+        raise FileNotFoundError(
+            f"{path}: no channel file there; they end in {', '.join(KNOWN_SUFFIXES)}"
+        )
+    return Parts(path, files, axes, variable, usual)
