@@ -1,5 +1,6 @@
 """Small channels, and a way to run the command, shared by the tests."""
 
+import math
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,33 @@ def assert_near(found, expected, tolerance):
     found, expected = torch.as_tensor(found), torch.as_tensor(expected)
     assert found.shape == expected.shape
     assert (found - expected).norm() <= tolerance * expected.norm()
+
+
+def measured(users, faults=pt.Impairments(), snr_db=20.0, history=16, horizon=8, **scenario):  # noqa: B008
+    """Return a measured history of the reference scenario at 30 km/h, and its last step."""
+    generator = seeded(1)
+    model = pt.CDL(pt.Scenario(**{"speed_kmh": 30.0} | scenario))
+    h = model.sample(users, history + horizon, generator=generator)
+    return faults.measure(h[:, :history], snr_db, generator=generator), h[:, -1:]
+
+
+def waves(cycles, times, array=ARRAY, tones=range(20), dtype=torch.complex128):
+    """Sum paths of ``[doppler, col, row, tone]`` cycles, each 4 dB below the one before."""
+    cycles = torch.tensor(cycles, dtype=torch.float64)
+    axes = (times, range(array.cols), range(array.rows), tones)
+    factors = [
+        torch.exp(2j * math.pi * torch.as_tensor(axis, dtype=torch.float64)[:, None] * column)
+        for axis, column in zip(axes, cycles.T, strict=True)
+    ]
+    gains = (
+        white(len(cycles), 2, array.polarizations).sgn()
+        * 10 ** (-0.2 * torch.arange(len(cycles)))[:, None, None]
+    )
+    return torch.einsum("tk,ck,rk,fk,kxp->txpcrf", *factors, gains).flatten(2, 4).to(dtype)
+
+
+def shared_data(name):
+    path = QUADRIGA.with_name(name)
+    if not path.exists():
+        pytest.skip(f"{name} is absent")
+    return pt.read_channels(path, "batch time rx tx freq")

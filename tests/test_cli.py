@@ -1,5 +1,7 @@
 """Options, config files and error messages."""
 
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -137,3 +139,41 @@ def test_a_config_adds_to_the_methods(tmp_path, capsys, first):
     before = ["pad"] if first else printed_config(capsys, "evaluate")["methods"]
     found = printed_config(capsys, "evaluate", *files)["methods"]
     assert found == [*before, "kalman", {"class_path": "my.Model"}]
+
+
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(BOMB, "aliases"), ("a: " + "[" * 5000 + "]" * 5000, "nests"), ("a: &a [*a]", "itself")],
+    ids=["aliases", "depth", "cycle"],
+)
+def test_yaml_that_would_explode(padtorch, text, cause):
+    Path("c.yaml").write_text(text)
+    padtorch("evaluate", "--config", "c.yaml", fails=["c.yaml", cause])
+    padtorch("evaluate", "--scenario", "c.yaml", fails=["c.yaml", cause])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--users", "many"], "users must be a whole number, found many"),
+        (["--scenario.speed_kmh", "fast"], "must be a number or a list of 2 values, found fast"),
+        (["--scenario.model", "F"], "'A' or 'B'"),
+        (["--array.rows", "x"], "array"),
+        (["--cases", "[{users: x}]"], "users must be a whole number"),
+    ],
+)
+def test_messages_hide_the_parser(padtorch, flags, message):
+    text = padtorch("evaluate", *flags, fails=message).err
+    assert not re.search(r"<class|Parser key|Union|typing\.|NoneType|Namespace", text)
+
+
+def test_an_accented_name_under_an_ascii_locale(tmp_path):
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "padtorch", "evaluate", "--name", "café", "--users", "24"]
+    command += ["--methods", "hold-last", "--sample_snr_db", "9"]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=os.environ | locale)
+    assert "café" in printed.decode()
+    assert "café" in (tmp_path / "results/results.md").read_text("utf-8")

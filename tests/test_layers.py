@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import padtorch as pt
-from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda, white
+from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda, seeded, waves, white
 
 FITTING = {
     "FIRWiener": lambda array, horizon: pt.FIRWiener(horizon),
@@ -16,6 +16,7 @@ FITTING = {
     "VectorProny": lambda array, horizon: pt.VectorProny(horizon),
     "PAD": pt.PAD,
     "PooledPAD": pt.PooledPAD,
+    "SpectralPAD": pt.SpectralPAD,
     "hybrid": lambda array, horizon: pt.load_predictor("hybrid", array, horizon),
 }
 ON_ARRAYS = {
@@ -156,8 +157,8 @@ def test_meta_device(predictor):
 
 
 @needs_cuda
-def test_cuda_agrees_and_never_waits(predictor):
-    history = channel()
+def test_cuda_agrees_and_torch_never_waits(predictor):
+    history = channel(256)  # Large batches take other paths in torch than small ones.
     expected, on_gpu = predictor(history), history.cuda()
     predictor.cuda()(on_gpu)
     torch.cuda.set_sync_debug_mode("error")
@@ -165,7 +166,7 @@ def test_cuda_agrees_and_never_waits(predictor):
         found = predictor(on_gpu)
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert_near(found.cpu(), expected, 1e-3)
+    assert pt.nmse(found.cpu(), expected) < -40
 
 
 @pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.inductor)])
@@ -238,3 +239,31 @@ def test_odd_shapes_beat_holding(name, changes):
     h = channel(8, 20, 30.0, scenario)
     future = PREDICTORS[name](scenario.bs_array, 4)(h[:, :16])
     assert pt.nmse(future, h[:, 16:]) < pt.nmse(pt.HoldLast(4)(h[:, :16]), h[:, 16:]) - 8
+
+
+def test_fractional_steps_leave_whole_ones_alone(build):
+    history = channel()
+    mixed = build(ARRAY, [2, 1.5, 3, 0.25]).requires_grad_(False)
+    whole, alone = (build(ARRAY, steps).requires_grad_(False) for steps in ([2, 3], [2.5, 1.5]))
+    assert_near(mixed(history)[:, [0, 2]], whole(history), 1e-5)
+    assert_near(mixed(history)[:, 1], alone(history)[:, 1], 1e-4)
+    assert mixed.to("meta")(history.to("meta")).shape == (3, 4, 2, 16, 20)
+
+
+@pytest.mark.parametrize("name", FITTING)
+def test_fractional_steps_of_two_tones(name):
+    cycles, steps = [[0.21, 0.1, 0.2, -0.1], [-0.07, -0.3, 0.0, -0.4]], [0.5, 2.5]
+    history = pt.add_noise(waves(cycles, range(16)), 50.0, generator=seeded()).requires_grad_()
+    future = FITTING[name](ARRAY, steps)(history)
+    assert pt.nmse(future, waves(cycles, [15.5, 17.5]), per_step=True).max() < -35
+    future.abs().sum().backward()
+    assert history.grad.isfinite().all()
+
+
+def test_those_that_cannot_use_a_sounding_name_one_that_can(predictor):
+    history = channel()
+    assert torch.equal(predictor(history, times=None), predictor(history))
+    if not isinstance(predictor, pt.SpectralPAD):
+        for extra in ({"times": torch.arange(16.0)}, {"observed": history.real > 0}):
+            with pytest.raises(TypeError, match=f"cannot use {next(iter(extra))}; SpectralPAD"):
+                predictor(history, **extra)

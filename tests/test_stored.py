@@ -1,12 +1,17 @@
 """Files that a release wrote must open in every later one. Add to tests/stored; never replace."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import padtorch as pt
 from padtorch.evaluation import Results
-from tests.helpers import ARRAY, ROOT, channel
+from padtorch.io.weights import read_weights
+from padtorch.training.data import ChannelDataModule
+from padtorch.training.fit import fit
+from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel
 
 STORED = ROOT / "tests" / "stored"
 
@@ -26,4 +31,50 @@ def test_weights():
 
 def test_results():
     path = STORED / "results_v1.json"
+    assert Results.load(path).to_json() == path.read_text("utf-8")
+
+
+def test_a_hybrid_of_version_1_predicts_as_it_did():
+    path = STORED / "hybrid_v1.safetensors"
+    expected = np.load(STORED / "hybrid_v1_prediction.npy")
+    assert_near(pt.load_predictor(path, ARRAY, [8])(channel(1)).detach(), expected, 1e-4)
+    fresh = pt.Hybrid(ARRAY, [8], hidden=4, layers=1, lines=16)
+    fresh.load_state_dict(read_weights(path)[0])
+    assert_near(fresh(channel(1)).detach(), expected, 1e-4)
+    upgraded = pt.load_predictor(path, ARRAY, [8], version=2)
+    assert set(upgraded.state_dict()) > set(fresh.state_dict())
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    sizes = {"users": 4, "drops": 1, "epoch_batches": 4, "validation_drops": 2}
+    data = ChannelDataModule(replace(SMALL, subcarriers=8), **sizes)
+    predictor = {
+        "class_path": "padtorch.Hybrid",
+        "init_args": {"hidden": 4, "layers": 1, "lines": 16},
+    }
+    model = {"predictor": predictor, "learning_rate": 1e-2}
+    trainer = {"max_epochs": 2, "enable_progress_bar": False}
+    weights = fit(model, data, tmp_path, trainer=trainer, ckpt_path=STORED / "checkpoint_v1.ckpt")
+    lines = (tmp_path / "learning_curve.csv").read_text().splitlines()
+    assert [line.split(",")[0] for line in lines] == ["step", "4", "8"]
+    assert set(read_weights(weights)[0]) == set(read_weights(STORED / "hybrid_v1.safetensors")[0])
+
+
+def test_results_of_version_1_give_every_table_and_plot():
+    results = Results.load(STORED / "results_v1.json")
+    assert results.records()[0]["nmse_db"] == pytest.approx(5.149, abs=1e-3)
+    assert all("5.1" in text for text in (results.to_markdown(), results.to_latex()))
+    assert set(results.figures()) == {"rate_vs_snr", "error_vs_horizon"}
+
+
+@pytest.mark.parametrize("suffix", ["mat", "h5"])
+def test_channels_of_version_2(suffix):
+    file = pt.ChannelFile(STORED / f"channels_v2.{suffix}")
+    assert file.times.tolist() == [[0, 1, 5, 6]]
+    assert torch.equal(file.read() != 0, file.observed.expand(file.shape))
+    assert file.observed.float().mean() == 0.5
+
+
+def test_results_of_version_2():
+    path = STORED / "results_v2.json"
     assert Results.load(path).to_json() == path.read_text("utf-8")

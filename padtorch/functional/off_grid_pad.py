@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int, check_range, horizon_steps
-from padtorch.core.elementary import abs2, constant, nonzero, phasor, rescale
+from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.soundings import Forecast, map_soundings
 from padtorch.functional.kernels.observation import Observation, mean_power, observe
 from padtorch.functional.kernels.path_search import PathModel, fit_amplitudes, search_paths
@@ -31,6 +31,7 @@ DEFAULT_ROUNDS = 8
 _TRUST = (-1.8, -1.15, -0.2, -0.4, 0.6)
 _ERROR = (-0.33, 0.52, -0.04, 0.06, -0.15)
 _EXACT = 1e-6  # Paths that leave less than this share of the power over are trusted in full.
+_ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _FEW_ENTRIES = 200  # With fewer antennas times tones, paths are too poorly placed for full trust.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and widened paths.
 
@@ -106,7 +107,9 @@ def _forecast(
     band = torch.arange(history.shape[-1], dtype=torch.float64, device=history.device)
     per_bin = partial(spectral_forecast, grid=grid, ahead=ahead, max_doppler=max_doppler, even=even)
     steady = history * correction.flatten(1)[..., None, None, None]
-    rest = per_bin((steady - as_wide(times, band)) * observed, times, observed)
+    left = (steady - as_wide(times, band)) * observed
+    left = left * (item_scale(left) > _ROUNDING)
+    rest = per_bin(left, times, observed)
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
     bins, paths = per_bin(history, times, observed), as_wide(ahead, band)
     evidence = _evidence(bins, rest, paths, as_points(ahead, band))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int, check_range, horizon_steps
 from padtorch.core.elementary import abs2, constant, nonzero, rescale
-from padtorch.core.soundings import Forecast, map_soundings
+from padtorch.core.soundings import Forecast, map_soundings, readable
 from padtorch.functional.kernels.aliasing import resolvable_band
 from padtorch.functional.kernels.bins import bin_count
 from padtorch.functional.kernels.completion import (
@@ -34,6 +34,10 @@ _USER_ROUNDS = 24
 _BIN_ROUNDS = 6
 _START_MISFIT = 0.03
 _POOLING = 0.2
+_MOST_REFITS = 5
+# Gaps are never filled exactly, and a model that expects less noise than this share of the missing
+# power cannot be solved in a few iterations.
+_GAP_NOISE = 0.002
 _WEAK_ERROR = 0.4  # The delay filter leaves about this share of the noise in the weak bins.
 
 
@@ -96,7 +100,12 @@ class _Model(NamedTuple):
 
 
 def _join_parts(
-    data: Tensor, mask: Tensor, model: _Model, lines: Lines, fit: Callable[..., _Model]
+    data: Tensor,
+    mask: Tensor,
+    model: _Model,
+    lines: Lines,
+    fit: Callable[..., _Model],
+    floor: Tensor,
 ) -> tuple[_Model, Tensor]:
     """Return a model whose bins are whole samples, and the delay taps that it may use."""
     count = data.shape[-1]
@@ -117,15 +126,23 @@ def _join_parts(
         def sense(bins: Tensor) -> Tensor:
             return shifted.to_bins(rescale(shifted.from_bins(bins), mask))
 
-        whole = complete(shifted.to_bins(data), sense, smoother)
+        whole = complete(shifted.to_bins(data), sense, smoother, groups.stats.noise)
         return whole, shifted.from_bins(smoother(whole))
 
-    # Fit again with the gaps filled, and with what the first fit missed added back.
-    smooth = posterior(model)[1]
-    missed = data - rescale(smooth, mask)
-    noise = abs2(missed).mean((1, 2, 3, 4)) / nonzero(lines.seen.mean((1, 2)))
-    noise = noise.minimum(model.groups.stats.noise)
-    model = fit(smooth + missed, latest_observed(smooth + missed, sounded), noise)
+    # Fit again with the gaps filled, and with what the last fit missed added back. A user goes on
+    # while that lowers the noise, most of which the gaps had caused.
+    filled, noise = data, model.groups.stats.noise
+    going = torch.ones_like(noise, dtype=torch.bool)
+    for _ in range(_MOST_REFITS):
+        smooth = posterior(model)[1]
+        missed = data - rescale(smooth, mask)
+        left = abs2(missed).mean((1, 2, 3, 4)) / nonzero(lines.seen.mean((1, 2)))
+        left = left.double().clamp(max=noise).maximum(floor)
+        filled = torch.where(going.view(-1, 1, 1, 1, 1), smooth + missed, filled)
+        noise, going = torch.where(going, left, noise), going & (left < 0.5 * noise)
+        model = fit(filled, latest_observed(filled, sounded), noise)
+        if readable(going) and not going.any():
+            break
     return model._replace(bins=posterior(model)[0]), usable
 
 
@@ -152,21 +169,25 @@ def spectral_forecast(
     own = bin_count(grid[1] * grid[2] * history.shape[-1], budget, _BUDGET)
     boost = (1 / nonzero(weight)).to(history.real.dtype)[..., None, None, None]
     data = history if even else rescale(history, boost)
+    parts = observed.shape[2:].numel() > 1
+    if parts:
+        gaps = ((1 - weight.square()) * (weight > 0)).mean(1)
+        floor = _GAP_NOISE * gaps * abs2(data).mean((1, 2, 3, 4)) + 1e-16
 
     # 2. Group the bins as PooledPAD does, and fit each group's spectrum.
     def fit(samples: Tensor, newest: Tensor, noise: Tensor | None = None) -> _Model:
         shifted = ShiftedGrid(grid, grid_ramp(samples, grid, best_grid_shift(newest, grid)))
         bins = shifted.to_bins(samples)
         groups = group_bins(bins, grid, own, seen=None if even else lines.seen[:, 0])
-        if noise is not None:
+        if parts:
+            noise = groups.stats.noise.maximum(floor) if noise is None else noise
             groups = groups._replace(stats=groups.stats._replace(noise=noise))
         return _Model(shifted, bins, groups, _fit_spectra(groups.stats, lines, inside))
 
     model = fit(data, history if even else latest_observed(history, observed))
     # 3. Where soundings cover parts, join them into whole samples.
-    parts = observed.shape[2:].numel() > 1
     if parts:
-        model, usable = _join_parts(data, observed * boost.square(), model, lines, fit)
+        model, usable = _join_parts(data, observed * boost.square(), model, lines, fit, floor)
     # 4. A Wiener solve predicts, and gives its own error.
     shifted, bins, groups, spectra = model
     taps, error = lines.predict(spectra.power, spectra.white, ahead)

@@ -1,13 +1,16 @@
 """Using soundings that each cover a part of the antennas or the band, all at once."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, as_real, nonzero, rescale
+from padtorch.core.soundings import readable
 
-_ITERATIONS = 7
+_MOST_ITERATIONS = 24
+_TOLERANCE = 1e-4  # Of the noise energy: a user whose equations miss by less is solved.
 _WIDEST_COMB = 8
 _EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
 
@@ -39,7 +42,10 @@ def unaliased_delays(delays: Tensor, window: Tensor, count: int) -> Tensor:
 
 
 def complete(
-    data: Tensor, sense: Callable[[Tensor], Tensor], smoother: Callable[[Tensor], Tensor]
+    data: Tensor,
+    sense: Callable[[Tensor], Tensor],
+    smoother: Callable[[Tensor], Tensor],
+    noise: Tensor,
 ) -> Tensor:
     """Return whole samples from which the Wiener filter gets what it would from the parts.
 
@@ -50,6 +56,7 @@ def complete(
         data: ``[user, ...]``, the bins of the history with zeros in its gaps.
         sense: ``A``, which masks what was not observed, scaled to a mean of 1.
         smoother: ``S = R (R + noise)^-1``.
+        noise: ``[user]``, its variance.
     """
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -58,13 +65,17 @@ def complete(
     residual, solution = data, torch.zeros_like(data)
     direction, smoothed = residual, smoother(residual)
     size = dot(residual, smoothed)
-    floor = nonzero(1e-24 * size)  # Steps stop once nothing but rounding is left.
-    for _ in range(_ITERATIONS):
+    enough = (_TOLERANCE * math.prod(data.shape[1:]) * noise.detach()).view_as(size).to(size.dtype)
+    going = size > 0
+    for _ in range(_MOST_ITERATIONS):
         image = direction - smoothed + sense(smoothed)
-        step = size / (dot(smoothed, image) + floor)
+        step = size * going / torch.where(going, dot(smoothed, image), 1)
         solution, residual = solution + rescale(direction, step), residual - rescale(image, step)
         fresh = smoother(residual)
         previous, size = size, dot(residual, fresh)
-        turn = size / (previous + floor)
+        going = going & (size > enough)
+        if readable(going) and not going.any():
+            break
+        turn = size * going / torch.where(going, previous, 1)
         direction, smoothed = residual + rescale(direction, turn), fresh + rescale(smoothed, turn)
     return solution

@@ -38,9 +38,7 @@ class Observation(NamedTuple):
         return x if self.mask is None else rescale(x, self.mask)
 
     def whole(
-        self,
-        waves: Sequence[Tensor],
-        estimate: Callable[[Tensor], Tensor],
+        self, waves: Sequence[Tensor], estimate: Callable[[Tensor], Tensor], noise: Tensor
     ) -> Tensor:
         """Return data without gaps that gives these paths the amplitudes that the parts do.
 
@@ -52,7 +50,7 @@ class Observation(NamedTuple):
         def smoother(x: Tensor) -> Tensor:
             return superimpose(estimate(correlate(x, waves)), waves, x.dtype)
 
-        return complete(self.data, self.sense, smoother)
+        return complete(self.data, self.sense, smoother, noise)
 
 
 def to_series(history: Tensor, grid: Grid) -> Tensor:

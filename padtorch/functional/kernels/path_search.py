@@ -35,14 +35,16 @@ def _whole_data(seen: Observation, model: PathModel) -> Tensor:
     if seen.mask is None:
         return seen.data
     waves = seen.aperture.waves(model.place)
-    return seen.whole(waves, posterior(overlap(waves), model.power, model.noise)[0].matmul)
+    return seen.whole(
+        waves, posterior(overlap(waves), model.power, model.noise)[0].matmul, model.noise
+    )
 
 
 def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
     """Return the amplitudes ``[user, path, series]``, and how many unknowns they amount to."""
     waves = seen.aperture.waves(model.place)
     gain, certainty = posterior(overlap(waves), model.power, model.noise)
-    return gain @ correlate(seen.whole(waves, gain.matmul), waves), certainty.sum(1)
+    return gain @ correlate(seen.whole(waves, gain.matmul, model.noise), waves), certainty.sum(1)
 
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:

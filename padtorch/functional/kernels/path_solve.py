@@ -78,7 +78,7 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
         rhs = (matched * root[..., None] @ basis).mT[..., None]
         return solve_factored(factor, rhs)[..., 0].mT * root[..., None] @ basis.mH
 
-    return estimate(correlate(seen.whole(waves, estimate), waves))
+    return estimate(correlate(seen.whole(waves, estimate, model.noise), waves))
 
 
 def channel_at(

@@ -1,0 +1,157 @@
+"""What a GPU and a cluster need, checked without one."""
+
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import padtorch as pt
+from padtorch.evaluation import Case, evaluate
+from padtorch.evaluation.run import ALL_METHODS, _blocks
+from padtorch.evaluation.sources import GeneratedSource
+from padtorch.training.fit import _trainer_options, fit
+from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda
+from tests.test_training import GRU, QUIET, data
+
+PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv")
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the inputs of single-precision products to 10 bits."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in PRODUCTS:
+            args = (*args[:-2], *map(self.rounded, args[-2:]))
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def rounded(x):
+        if x.dtype == torch.complex64:
+            x = x.clone()
+            return torch.complex(TF32.rounded(x.real), TF32.rounded(x.imag))
+        if x.dtype != torch.float32:
+            return x
+        return ((x.clone().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+@contextmanager
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TF32():
+            yield
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", [*ALL_METHODS[2:]])
+@torch.no_grad()
+def test_tf32_costs_nothing(name):
+    predictor = pt.build_predictor(name, ARRAY, [7.5, 8])
+
+    def run():
+        h = channel(4, 24, None, replace(SMALL, speed_kmh=60.0))
+        future = predictor(h[:, :16])[:, 1:]
+        assert future.dtype == torch.complex64
+        return pt.nmse(future, h[:, -1:]).item()
+
+    with tf32():
+        found = run()
+    assert found < run() + 1
+
+
+def test_the_emulation_bites_where_the_flag_is_off_and_spares_the_metrics():
+    h = channel(4, 2, None)
+    expected = pt.ezf_rate(h[:, 0], h[:, 0], 80.0), pt.sgcs(h, h.flip(1))
+    with TF32():
+        assert pt.nmse(channel(4, 2, None), h) > -75
+    with tf32():
+        assert pt.nmse(channel(4, 2, None), h) < -110
+        assert_near(pt.ezf_rate(h[:, 0], h[:, 0], 80.0), expected[0], 1e-4)
+        assert_near(pt.sgcs(h, h.flip(1)), expected[1], 1e-5)
+
+
+class Count(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if getattr(result, "is_meta", False):
+            self.seen["copies" if getattr(args[0], "is_cpu", False) else "operations"] += 1
+        return result
+
+
+def test_an_accelerator_draws_in_large_batches():
+    source, meta = GeneratedSource(Case(sample_snr_db=20.0), 0), torch.device("meta")
+    assert _blocks(source, meta, 1) == [range(32)]
+    assert [len(block) for block in _blocks(source, meta, 4)] == [8] * 4
+    with Count() as count:
+        (piece,) = source.pieces(range(32), meta)
+    assert len(piece.window.history) == 256
+    assert count.seen["operations"] < 900
+    assert count.seen["copies"] < 16
+
+
+def test_users_set_the_chunk_size():
+    sizes = []
+
+    def spy(history):
+        sizes.append(len(history))
+        return history[:, :8]
+
+    case = Case(scenario=SMALL, sample_snr_db=20.0, users=32, impairments=pt.Impairments(9.0))
+    with pt.chunk_memory(0.1):
+        small = evaluate(spy, case).rows[0]
+    assert sizes == [1, 8, 8, 8, 8]  # The first call warms up.
+    assert evaluate(spy, case).rows[0].sum_rate.value == pytest.approx(
+        small.sum_rate.value, rel=1e-5
+    )
+    assert sizes[-1] == 32
+
+
+def test_a_mask_on_the_cpu_serves_any_device():
+    lost, history = torch.arange(16) == 3, channel().to("meta")
+    assert pt.Aligned(pt.FillGaps(pt.HoldLast(1)))(history, lost).is_meta
+
+
+def test_a_mac_trains_on_its_cpu(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert _trainer_options({})["accelerator"] == "cpu"
+    with pytest.raises(ValueError, match="use the accelerator cpu"):
+        _trainer_options({"accelerator": "mps"})
+
+
+def test_true_precisions(tmp_path):
+    with pytest.raises(ValueError, match=r"16-true.*use 32-true"):
+        fit(GRU["class_path"], data(), tmp_path, trainer=QUIET | {"precision": "16-true"})
+    module, seen = pt.GRU(ARRAY, 8, hidden=4), set()
+    module.network.register_forward_pre_hook(lambda _, inputs: seen.add(inputs[0].dtype))
+    fit(module, data(), tmp_path, trainer=QUIET | {"precision": "64-true", "max_steps": 1})
+    assert seen == {torch.float64}
+
+
+def test_validation_is_drawn_on_the_cpu_for_every_device():
+    # The meta device has no generator of its own, so only draws on the CPU can serve it.
+    assert data().drop("validation", 0, "meta").history.is_meta
+
+
+def test_the_selftest(padtorch, monkeypatch):
+    flags = ["selftest", "--device", "cpu", "--users", 2, "--rounds", 1, "--methods", "pad"]
+    assert "agree with the CPU" in padtorch(*flags, "--output", "table.md").out
+    assert "| pad |" in Path("table.md").read_text()
+    wrong = iter([pt.PAD(pt.PanelArray(), [8]), pt.HoldLast(1)])
+    monkeypatch.setattr("padtorch.commands.selftest.build_predictor", lambda *_: next(wrong))
+    padtorch(*flags, fails="differ from the CPU: pad")
+
+
+@needs_cuda
+def test_the_selftest_on_cuda(padtorch):
+    assert "agree with the CPU" in padtorch("selftest", "--users", 256, "--rounds", 1).out
