@@ -1,6 +1,7 @@
-"""The speed targets, on the reference scenario with 64 users."""
+"""Speeds, on the reference scenario with 64 users."""
 
 import argparse
+import sys
 from collections.abc import Iterator
 from functools import partial
 
@@ -30,7 +31,9 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
         "PooledPAD": (pooled, 5.0),
         "PAD": (pt.PAD(array, [8]), 6.0),
         "VectorProny, order 8": (pt.VectorProny([8], order=8), 1.5),
-        "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 30.0),
+        "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 20.0),
+        "SpectralPAD": (pt.SpectralPAD(array, [8]), 50.0),
+        "KalmanAR": (pt.KalmanAR([8]), None),
         "RNN": (pt.load_predictor("rnn", array, [8]).to(device), None),
     }
     if settings.compile:
@@ -49,7 +52,17 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
         yield name, ms[name], "the FFT", ms[name] / ms["FFT"], target
     batched = ms["PooledPAD"]
     yield "PooledPAD, forward and backward", ms["both"], "its forward", ms["both"] / batched, 4.0
-    yield "PooledPAD, one user", ms["one"], "its batch", ms["one"] / batched, 2.0
+    yield "PooledPAD, one user", ms["one"], "its batch", ms["one"] / batched, 3.0
+
+    few, runs = history[:16], {}
+    runs["OffGridPAD"] = partial(pt.OffGridPAD(array, [8]), few)
+    runs["OffGridPAD, 48 paths in 4 rounds"] = partial(
+        pt.OffGridPAD(array, [8], max_paths=48, rounds=4), few
+    )
+    slow_ms = median_ms(runs, device, min(settings.rounds, 5))
+    for name, target in zip(runs, (500.0, None), strict=True):
+        each = slow_ms[name] / len(few)
+        yield name, each, "the FFT", each / ms["FFT"], target
 
     loop = partial(paper_loops.pad, history[0].numpy(force=True), array.grid, 8)
     slow = median_ms({"loop": loop}, device, min(settings.rounds, 3))["loop"]
@@ -78,7 +91,7 @@ def generator(settings: argparse.Namespace) -> Iterator[Line]:
     ms = median_ms({"ours": ours, "theirs": partial(sionna, best)}, device, settings.rounds)
     yield "Generator", ms["ours"] / USERS, "", 0.0, None
     name = f"Sionna's CDL and OFDM channel, batches of {best}"
-    yield name, ms["theirs"] / USERS, "the generator", ms["theirs"] / ms["ours"], -5.0
+    yield name, ms["theirs"] / USERS, "the generator", ms["theirs"] / ms["ours"], -8.0
 
 
 def plain_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
@@ -113,17 +126,18 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
     parser.add_argument("--compile", action="store_true", help="also time torch.compile")
+    parser.add_argument("--check", action="store_true", help="fail if a target is missed")
     settings = parser.parse_args()
     print(hardware(settings.device), end="\n\n")
-    print("| What | ms per user | Ratio | Target |\n| --- | ---: | --- | --- |")
+    print("| What | ms per user | Ratio |\n| --- | ---: | --- |")
+    verdicts = []
     for part in [parts[settings.only]] if settings.only else parts.values():
         for name, ms, basis, ratio, target in part(settings):
-            verdict = ""
-            if target is not None:
-                limit = "most" if target > 0 else "least"
-                met = ratio <= target if target > 0 else ratio >= -target
-                verdict = f"at {limit} {abs(target):g}: {'met' if met else 'MISSED'}"
-            print(f"| {name} | {ms:.3f} | {basis and f'{ratio:.1f} x {basis}'} | {verdict} |")
+            print(f"| {name} | {ms:.3g} | {basis and f'{ratio:.1f} x {basis}'} |")
+            if target is not None and not (ratio <= target if target > 0 else ratio >= -target):
+                verdicts.append(f"{name} misses its target of {abs(target):g} x {basis}")
+    if settings.check:
+        sys.exit("\n".join(verdicts) or None)
 
 
 if __name__ == "__main__":

@@ -16,8 +16,10 @@ def options(description: str | None, rounds: int = 15) -> argparse.ArgumentParse
     return parser
 
 
-def noisy_history(scenario: pt.Scenario, users: int, device: torch.device) -> Tensor:
-    """Return 16 samples at 20 dB."""
+def noisy_history(
+    scenario: pt.Scenario, users: int, device: torch.device, samples: int = 16
+) -> Tensor:
+    """Return a history at 20 dB."""
     generator = torch.Generator(device).manual_seed(0)
-    clean = pt.CDL(scenario).sample(users, 16, generator=generator)
+    clean = pt.CDL(scenario).sample(users, samples, generator=generator)
     return pt.add_noise(clean, 20.0, generator=generator)

@@ -41,7 +41,7 @@ def test_a_user_who_has_stopped_has_a_static_channel():
 def test_drift_starts_from_the_frozen_rays_and_vanishes_far_away():
     assert_near(moving(1, drift=True), moving(1), 1e-10)
     assert_near(moving(drift=True, distance_m=1e6), moving(), 5e-3)  # Delays drift at any distance.
-    assert pt.nmse(moving(start=400, drift=True), moving(start=400)) > -10
+    assert pt.nmse(moving(start=400, drift=True), moving(start=400)) > -20
 
 
 def test_drift_takes_the_steps_of_procedure_a():

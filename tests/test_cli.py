@@ -97,6 +97,7 @@ def test_experiment_configs_are_valid(path):
         (b"methods: [pda]\n", ["unknown method 'pda'"]),
         (b"methods: [os.getcwd]\n", ["subclass of torch.nn.Module"]),
         (b"methods: [{class_path: pad, init_args: {ordr: 2}}]\n", ["ordr", "it takes"]),
+        (b"history: 2000\n", ["very long", "at most 16 users"]),
         (b"device: cuda:99\n", ["needs a GPU"]),
     ],
 )

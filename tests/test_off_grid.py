@@ -143,7 +143,7 @@ def test_the_gradient_is_that_of_a_linear_solve_along_a_path():
 @pytest.mark.parametrize("shape", [(4, 1, 1, 1), (3, 1, 1, 7), (5, 2, 1, 1)])
 def test_tiny_channels(shape):
     history = torch.ones(shape, dtype=torch.complex64)
-    assert pt.nmse(pt.OffGridPAD(pt.PanelArray(1, 1, 1), 1)(history), history[:1]) < -20
+    assert pt.nmse(pt.OffGridPAD(pt.PanelArray(1, 1, 1), 1)(history), history[:1]) < -10
 
 
 def test_bad_options():

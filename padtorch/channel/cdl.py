@@ -143,8 +143,8 @@ class CDL:
             rays, when = rays_of(group), times[group] if times.ndim > 1 else times
             for step in range(0, steps, span):
                 period = slice(step, step + span)
-                channel[group, period] = synthesize(
-                    rays, self.scenario, when[..., period], dtype, tones
+                synthesize(
+                    rays, self.scenario, when[..., period], dtype, tones, channel[group, period]
                 )
         return channel
 

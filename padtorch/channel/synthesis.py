@@ -34,28 +34,30 @@ class RayFactors(NamedTuple):
 
 
 def _steering(array: PanelArray, direction: Tensor, dtype: torch.dtype) -> Tensor:
+    if array.size == array.polarizations:  # One site, at the centre.
+        return direction.new_ones(*direction.shape[:2], 1, 1, dtype=dtype)
     positions = array.positions(direction.device)
     cycles = direction @ positions.flatten(0, 1).T
     return phasor(cycles, dtype).unflatten(-1, positions.shape[:2])
 
 
-def _gains(rays: Rays, scenario: Scenario) -> tuple[Tensor, Tensor, Tensor]:
+def _gains(rays: Rays, scenario: Scenario, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``RayFactors.gain`` before scaling, and the local directions at rx and tx."""
     aod, aoa, zod, zoa = rays.angles.flatten(2).unbind(1)
     bs_orientation = aod.new_tensor([scenario.bs_orientation_deg]).deg2rad()
     tx_field, tx_direction = scenario.bs_array.response(aod, zod, bs_orientation)
     rx_field, rx_direction = scenario.ue_array.response(aoa, zoa, rays.ue_orientation)
 
-    cross = rays.xpr.rsqrt()[..., None].expand_as(rays.power).flatten(1)
+    rx_field, tx_field, power = (x.to(dtype.to_real()) for x in (rx_field, tx_field, rays.power))
+    cross = rays.xpr.rsqrt().to(power.dtype)[..., None].expand_as(power).flatten(1)
     ones = torch.ones_like(cross)
-    weight = torch.stack([ones, cross, cross, ones], -1) * rays.power.flatten(1).sqrt()[..., None]
+    weight = torch.stack([ones, cross, cross, ones], -1) * power.flatten(1).sqrt()[..., None]
     rx_field = rx_field.repeat_interleave(2, -1) * weight[:, :, None]
     gain = rx_field[:, :, :, None] * tx_field.repeat(1, 1, 1, 2)[:, :, None]
-    # A line-of-sight ray has one random phase, so its two fields add coherently.
-    direct = (cross == 0)[..., None, None]
-    second = gain[..., 3] * direct
-    gain[..., 0] -= second
-    gain[..., 3] -= second
+    # A line-of-sight ray, the first, has one random phase, so its two fields add coherently.
+    second = gain[:, 0, ..., 3] * (cross[:, :1, None] == 0)
+    gain[:, 0, ..., 0] -= second
+    gain[:, 0, ..., 3] -= second
     return gain, rx_direction, tx_direction
 
 
@@ -84,7 +86,7 @@ def _time_factor(
 def _factors(
     rays: Rays, scenario: Scenario, time: Tensor, tones: Tensor | None, scale: Tensor | None = None
 ) -> RayFactors:
-    gain, rx_direction, tx_direction = _gains(rays, scenario)
+    gain, rx_direction, tx_direction = _gains(rays, scenario, time.dtype)
     if scenario.normalize:
         gain = gain * (_unit_scale(gain) if scale is None else scale)
     count, dtype = scenario.subcarriers, time.dtype
@@ -95,7 +97,7 @@ def _factors(
         rx=_steering(scenario.ue_array, rx_direction, dtype),
         tx=_steering(scenario.bs_array, tx_direction, dtype),
         freq=phasor(rays.delay_s[..., None] * (index * -scenario.subcarrier_spacing_hz), dtype),
-        gain=gain.to(dtype.to_real()),
+        gain=gain,
     )
 
 
@@ -124,33 +126,42 @@ def _drifting_factors(
     drifted, shortened = drift_rays(rays, moved, scenario.dynamics.distance_m, los)
     cycles = shortened.flatten(2).mT * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
     time = _time_factor(rays, scenario, times, cycles, dtype).mT.flatten(0, 1)[..., None]
-    scale = _unit_scale(_gains(rays, scenario)[0]).repeat_interleave(moved.shape[1], 0)
+    scale = _unit_scale(_gains(rays, scenario, dtype)[0]).repeat_interleave(moved.shape[1], 0)
     return _factors(drifted, scenario, time, tones, scale)
 
 
-def superpose(factors: RayFactors, amplitude: Tensor) -> Tensor:
+def superpose(factors: RayFactors, amplitude: Tensor, out: Tensor | None = None) -> Tensor:
     """Sum rays of ``[user, ray, rx_pol, tx_pol]`` amplitudes to ``[user, time, rx, tx, freq]``.
 
     A cluster's rays share a delay, so they are summed before the frequency axis is unfolded.
+    A contiguous ``out`` saves a copy.
     """
     users, clusters, subcarriers = factors.freq.shape
     rx = (factors.rx[:, :, :, None, :, None] * amplitude[:, :, None, :, None, :]).flatten(2, 4)
     spatial = rx[:, :, :, None, :, None] * factors.tx[:, :, None, :, None, :]
     time = factors.time.unflatten(1, (clusters, -1))
     taps = time.mT @ spatial.flatten(2).unflatten(1, (clusters, -1))
-    channel = taps.flatten(2).mT @ factors.freq
+    target = None if out is None else out.view(users, -1, subcarriers)
+    channel = torch.bmm(taps.flatten(2).mT, factors.freq, out=target)
     return channel.view(users, time.shape[-1], rx.shape[2], -1, subcarriers)
 
 
 def synthesize(
-    rays: Rays, scenario: Scenario, times: Tensor, dtype: torch.dtype, tones: Tensor | None = None
+    rays: Rays,
+    scenario: Scenario,
+    times: Tensor,
+    dtype: torch.dtype,
+    tones: Tensor | None = None,
+    out: Tensor | None = None,
 ) -> Tensor:
     """Return the channel ``[user, time, rx, tx, freq]`` of the rays, in one piece.
 
     ``times`` is ``[time]`` or ``[user, time]``, and ``tones`` count from the scenario's first.
+    The channel is written to ``out``, if that is given.
     """
     if reduced_products() and dtype == torch.complex64:
-        return synthesize(rays, scenario, times, torch.complex128, tones).to(dtype)
+        exact = synthesize(rays, scenario, times, torch.complex128, tones)
+        return exact.to(dtype) if out is None else out.copy_(exact)
     phasors = torch.view_as_real(phasor(rays.phases.flatten(1, 2).flatten(2) / math.tau, dtype))
     if scenario.dynamics.drift:
         factors = _drifting_factors(rays, scenario, times, dtype, tones)
@@ -158,5 +169,13 @@ def synthesize(
     else:
         factors = ray_factors(rays, scenario, times, dtype, tones)
     amplitude = torch.view_as_complex(factors.gain.flatten(2, 3) @ phasors)
-    channel = superpose(factors, amplitude.unflatten(2, factors.gain.shape[2:4]))
-    return channel.view(len(rays), times.shape[-1], *channel.shape[2:])
+    direct = (
+        out is not None
+        and out.is_contiguous()
+        and not any(x.requires_grad for x in (amplitude, *factors))
+    )
+    channel = superpose(
+        factors, amplitude.unflatten(2, factors.gain.shape[2:4]), out if direct else None
+    )
+    channel = channel.view(len(rays), times.shape[-1], *channel.shape[2:])
+    return channel if out is None or direct else out.copy_(channel)

@@ -1,13 +1,27 @@
 """The frame around every predictor: checks, leading axes, chunks, scale and NaN."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from padtorch.core.checks import check_channel, check_samples
 from padtorch.core.chunks import map_chunks
+from padtorch.core.constants import is_traced
 from padtorch.core.elementary import item_scale, rescale
 from padtorch.core.precision import guarded
+
+
+def without_autograd(*inputs: Tensor) -> AbstractContextManager[Any]:
+    """Return ``inference_mode``, which makes small operations cheaper, if no gradient is wanted."""
+    if is_traced() or any(type(x) is not Tensor for x in inputs):
+        return nullcontext()
+    backward = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    forward = any(unpack_dual(x).tangent is not None for x in inputs)
+    return nullcontext() if backward or forward else torch.inference_mode()
 
 
 def map_users(
@@ -17,6 +31,7 @@ def map_users(
     method: str,
     needed: int,
     cost: float = 1.0,
+    learnable: bool = False,
 ) -> Tensor:
     """Run a scale-equivariant ``function`` of ``[user, time, rx, tx, freq]`` on a history.
 
@@ -30,14 +45,16 @@ def map_users(
         method: The name that errors use.
         needed: The fewest samples that the method can work with.
         cost: As for :func:`map_chunks`.
+        learnable: Whether the function holds tensors of its own that may want gradients.
     """
     check_channel(history, "history")
     check_samples(history.shape[-4], needed, method)
 
     def scaled(chunk: Tensor, *rest: Tensor) -> Tensor:
-        scale = item_scale(chunk)
-        result = function(guarded(rescale(chunk, 1 / scale)), *rest)
-        return rescale(result.to(chunk.dtype), scale).contiguous()
+        with nullcontext() if learnable else without_autograd(chunk, *rest):
+            scale = item_scale(chunk)
+            result = function(guarded(rescale(chunk, 1 / scale)), *rest).to(chunk.dtype)
+        return rescale(result, scale).contiguous()  # Out here, this is an ordinary tensor again.
 
     return map_chunks(scaled, history, *extras, item_dims=4, cost=cost)
 

@@ -105,5 +105,6 @@ def default_cases(base: Case | None = None) -> list[Case]:
     """
     *_, noisy = cases = reference_cases(base)
     if noisy.horizon is None and noisy.sounding == Sounding() and noisy.target_band is None:
-        cases.append(replace(noisy, sounding=Sounding(period_slots=10), all_slots=True))
+        slots = replace(noisy, sounding=Sounding(period_slots=10), all_slots=True)
+        cases.append(replace(slots, users=noisy.users or 128))  # Each is scored ten times.
     return cases

@@ -13,7 +13,7 @@ from padtorch.channel.drawn import Draw
 from padtorch.core.checks import check_int, check_range
 from padtorch.core.chunks import chunk_size
 from padtorch.evaluation.cases import Case, reference_cases
-from padtorch.evaluation.methods import Contender, Method, contender
+from padtorch.evaluation.methods import Contender, Method, contender, is_reference
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.scores import Score, score_drops, summarize
 from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
@@ -37,7 +37,9 @@ DEFAULT_METHODS = (
     "hybrid",
 )
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
-_ACCELERATOR_BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.
+_BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.
+_LONG_HISTORY = 512
+_MOST_IDLE_SAMPLES = 1 << 15  # Of all users together; drawing this many takes minutes.
 CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
 
@@ -67,8 +69,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 def _blocks(source: Source, device: torch.device, world: int) -> list[range]:
     """Group drops of equal size into batches that suit the device, and keep every rank busy."""
-    scale = 1 if device.type == "cpu" else _ACCELERATOR_BATCH
-    size = chunk_size(source.user_bytes * source.per_drop // scale, device)
+    size = chunk_size(source.user_bytes * source.per_drop // _BATCH, device)
     full, total = source.users // source.per_drop * source.repeats, source.groups * source.repeats
     size = max(1, min(size, total // world))
     spans = (range(full), range(full, total))
@@ -85,7 +86,20 @@ def expand_all(methods: Any) -> list[Any]:
     return [each for entry in methods for each in (ALL_METHODS if entry == "all" else [entry])]
 
 
+def _check_history(methods: Sequence[Method], source: Source) -> None:
+    """Refuse to spend hours on samples that no method will read."""
+    named = all(is_reference(x) or (isinstance(x, str) and x in ALL_METHODS) for x in methods)
+    history = source.case.history
+    if named and history > _LONG_HISTORY and history * source.users > _MOST_IDLE_SAMPLES:
+        raise ValueError(
+            f"a history of {history} for {source.users} users would take very long, and these "
+            f"methods gain next to nothing beyond 128 samples; use a history of at most "
+            f"{_LONG_HISTORY}, or at most {_MOST_IDLE_SAMPLES // history} users"
+        )
+
+
 def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> list[Contender]:
+    _check_history(methods, source)
     rows = [row for method in methods if (row := contender(method, source, device)) is not None]
     if not rows:
         raise ValueError(f"none of the methods {list(methods)} applies to {_case_name(source)}")

@@ -32,6 +32,7 @@ _TRUST = (-1.8, -1.15, -0.2, -0.4, 0.6)
 _ERROR = (-0.33, 0.52, -0.04, 0.06, -0.15)
 _EXACT = 1e-6  # Paths that leave less than this share of the power over are trusted in full.
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
+_REST_BUDGET = 0.02  # Paths leave few strong bins over.
 _FEW_ENTRIES = 200  # With fewer antennas times tones, paths are too poorly placed for full trust.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and widened paths.
 
@@ -109,7 +110,7 @@ def _forecast(
     steady = history * correction.flatten(1)[..., None, None, None]
     left = (steady - as_wide(times, band)) * observed
     left = left * (item_scale(left) > _ROUNDING)
-    rest = per_bin(left, times, observed)
+    rest = per_bin(left, times, observed, budget=_REST_BUDGET)
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
     bins, paths = per_bin(history, times, observed), as_wide(ahead, band)
     evidence = _evidence(bins, rest, paths, as_points(ahead, band))
@@ -154,7 +155,8 @@ def checked_frequencies(frequencies: Any) -> tuple[float, ...] | None:
 def _search_memory(history: Tensor, grid: Grid, max_paths: int, max_history: int) -> float:
     samples, entries = history.shape[-4], math.prod(history.shape[-3:])
     used = min(samples, max_history)
-    return (2 * used * entries + 12 * max_paths**2 + 18 * used**3) / (samples * entries)
+    cost = (2 * used * entries + 12 * max_paths**2 + 18 * used**3) / (samples * entries)
+    return cost / 3 if history.is_cpu else cost  # Its solves gain more from a batch than a cache.
 
 
 def off_grid_pad(

@@ -24,12 +24,12 @@ from padtorch.functional.kernels.bins import (
     strongest,
     take_bins,
 )
-from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.gram import segment_gram
 from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.kernels.transform import Grid, check_grid, from_angle_delay, to_angle_delay
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
-from padtorch.functional.vector_prony import half_the_history
+from padtorch.functional.vector_prony import default_window, gram_length, half_the_history
 
 
 def pad(
@@ -45,7 +45,8 @@ def pad(
     """Predict each angle-delay bin of ``[..., time, rx, tx, freq]`` with Prony's method.
 
     Args:
-        history: At least ``2 * order`` samples. Further samples add equations.
+        history: At least ``2 * order`` samples. Further samples add equations; with the
+            default order, up to 128.
         grid: ``PanelArray.grid``.
         horizon: The steps to predict.
         order: The paper's ``N``; by default half the history, at most 16.
@@ -79,7 +80,7 @@ def pad(
         return each[..., 0, :]
 
     def predict(chunk: Tensor) -> Tensor:
-        bins = to_angle_delay(chunk, grid).flatten(3)  # step 1
+        bins = to_angle_delay(default_window(chunk, order), grid).flatten(3)  # step 1
         power = bin_power(bins)  # step 2
         future = extend_bins(bins, power, own, length, steps, prony_each, method)  # steps 3 to 7
         if energy is not None:
@@ -107,10 +108,10 @@ def extend_bins(
     users, _, series, total = bins.shape
     index = strongest(power, own)
     strong = widen(take_bins(bins, index).contiguous())
-    gram = time_gram(strong.flatten(1, 2)) * (own / total)
+    gram = segment_gram(strong.flatten(1, 2), gram_length(order)) * (own / total)
     if own < total:
         weak = as_series(clear_bins(bins, index))
-        weak_gram = time_gram(weak)
+        weak_gram = segment_gram(weak, gram_length(order))
         gram = gram + weak_gram
     noise = noise_power(gram, series * total, bin_power=power, min_window=order + 1)
 

@@ -35,6 +35,7 @@ DEFAULT_BUDGET = 0.08
 DEFAULT_RIDGE = 0.1
 DEFAULT_POOLING = 0.3
 MAX_DEFAULT_ORDER = 32
+MAX_DEFAULT_SAMPLES = 96  # Three times that order; more equations gain next to nothing.
 _CAUTION = 3.0  # Estimation errors are about three times what independent equations would give.
 _LONE_SERIES_RIDGE = 5.0
 
@@ -87,15 +88,15 @@ def _predict(
     bins = shifted.to_bins(history)
     # 2. Give the strongest bins a filter each, and let the others share one.
     groups = group_bins(bins, shifted.grid, own)
-    stats = groups.stats
+    stats, pool = groups.stats, groups.stats.pooling(weights)
     # 3. Pool the statistics of antennas and neighbouring bins, and load them.
-    pooled = stats.pool(stats.covariance(order + 1), weights)
-    misfit = measure_misfit(stats, weights)
+    pooled = pool(stats.covariance(order + 1))
+    misfit = measure_misfit(stats, pool)
     load = _loading(stats, ridge, misfit.level)
     # 4. Fit a recurrence, and run it ahead with caution. A bin that stands gets its mean.
     fitted, residual = fit_real_form(pooled, load)
     taps = _cautious_taps(fitted, steps, _doubt(stats, pooled, residual))
-    future = groups.filter(prefer_mean(taps, stats, misfit.residual, weights))
+    future = groups.filter(prefer_mean(taps, stats, misfit.residual, pool))
     # 5. Remove the delay directions that held only noise.
     return shifted.from_bins(keep_delay_subspace(future, bins, stats.noise))
 
@@ -114,7 +115,7 @@ def pooled_pad(
     """Predict ``[..., time, rx, tx, freq]`` with one forward-backward recurrence for each bin.
 
     Args:
-        history: At least ``order + 1`` samples; all of them are used.
+        history: At least ``order + 1`` samples. With the default order, the newest 96 are used.
         grid: ``PanelArray.grid``.
         horizon: The steps to predict.
         order: By default about three quarters of the history, at most 32.
@@ -149,14 +150,19 @@ def pooled_pad(
     if order is not None:
         check_int(order, "order")
     samples, rx, _, taps = history.shape[-4:]
+    samples = samples if order else min(samples, MAX_DEFAULT_SAMPLES)
     length = order or pooled_order(samples, rx * grid[0])
     own = bin_count(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
 
     def predict(chunk: Tensor) -> Tensor:
+        chunk = chunk[:, -samples:]
         on_grid = partial(_predict, chunk, own, length, steps, ridge, weights)
         return over_grids(on_grid, chunk, grid, grids)
 
     cost = working_memory(history.shape, grid, own, length + 1, 1)
+    learnable = isinstance(ridge, Tensor) or isinstance(pooling, Tensor)
     name = f"PooledPAD of order {length}"
-    return map_users(predict, history, method=name, needed=length + 1, cost=cost)
+    return map_users(
+        predict, history, method=name, needed=length + 1, cost=cost, learnable=learnable
+    )

@@ -51,7 +51,7 @@ class _Spectra(NamedTuple):
 
 def _fit_spectra(stats: BinStatistics, lines: Lines, inside: Tensor) -> _Spectra:
     """Fit the user's spectrum, and from that start each bin's. Keep the lines ``inside``."""
-    grams, user = lines.grams(stats, stats.noise.new_full((3,), _POOLING))
+    grams, user = lines.grams(stats, stats.pooling(stats.noise.new_full((3,), _POOLING)))
     floor, seen = stats.noise[:, None], nonzero(lines.seen.mean(-1))
     user_level, level = (mean_diagonal(x) / seen + floor for x in (user, grams))
     count = lines.frequencies.shape[-1]

@@ -15,7 +15,7 @@ from padtorch.core.checks import (
 )
 from padtorch.core.elementary import widen
 from padtorch.core.users import as_series, map_users
-from padtorch.functional.kernels.gram import time_gram
+from padtorch.functional.kernels.gram import LONGEST_MODEL, segment_gram
 from padtorch.functional.kernels.interpolation import at_steps
 from padtorch.functional.kernels.noise import noise_power
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
@@ -28,6 +28,16 @@ MAX_DEFAULT_ORDER = 16
 def half_the_history(samples: int) -> int:
     """Return the paper's order for scalar series, ``N = (L + 1) / 2``, up to a cap."""
     return min(samples // 2, MAX_DEFAULT_ORDER)
+
+
+def default_window(history: Tensor, order: int | None) -> Tensor:
+    """Return the samples of ``[user, time, ...]`` that a recurrence for each series is fit to."""
+    return history if order else history[:, -8 * MAX_DEFAULT_ORDER :]
+
+
+def gram_length(order: int) -> int:
+    """Return the segments into which a long history is cut for a shared Gram matrix."""
+    return max(LONGEST_MODEL, 2 * order)
 
 
 def vector_prony(
@@ -67,7 +77,7 @@ def vector_prony(
             groups = series.unflatten(1, (rx if fit == "antenna" else 1, -1))
         count = groups.shape[-2]  # Few series need more windows than the paper's one.
         length = order or max(1, min(8, samples * count // (count + 1)))
-        gram = time_gram(groups)
+        gram = segment_gram(groups, gram_length(length))
         noise = noise_power(gram.mean(1), rx * tx * freq, min_window=length + 1)
         future = extrapolate(groups, steps, length, method, noise[:, None], gram)
         if fit == "subcarrier":
@@ -88,7 +98,7 @@ def scalar_prony(
     """Predict each entry of ``[..., time, rx, tx, freq]`` with a recurrence of its own.
 
     The noise that sets the ridge is estimated from all of a user's entries. For unrelated
-    series, use :func:`prony`.
+    series, use :func:`prony`. With the default order, the newest 128 samples are used.
     """
     if not is_whole(horizon):
         return at_steps(
@@ -99,9 +109,13 @@ def scalar_prony(
         check_int(order, "order")
 
     def predict(chunk: Tensor) -> Tensor:
-        series = as_series(widen(chunk))
+        series = as_series(widen(default_window(chunk, order)))
         length = order or half_the_history(chunk.shape[1])
-        noise = noise_power(time_gram(series), math.prod(chunk.shape[2:]), min_window=length + 1)
+        noise = noise_power(
+            segment_gram(series, gram_length(length)),
+            math.prod(chunk.shape[2:]),
+            min_window=length + 1,
+        )
         future = extrapolate(series[:, :, None].contiguous(), steps, length, method, noise[:, None])
         return future[:, :, 0].mT.unflatten(2, chunk.shape[2:])
 

@@ -29,6 +29,8 @@ from padtorch.predictors.hybrid_features import (
 )
 from padtorch.predictors.learned import LearnedPredictor, initialize
 
+_BUDGET = (0.06, 48)  # A share of the bins, and a least count. A tenth gains only 0.1 dB.
+
 
 class _SpectrumNetwork(nn.Module):
     """Maps features to a log spectrum, and to log corrections of the noise and the misfit.
@@ -95,7 +97,8 @@ class Hybrid(LearnedPredictor):
         layers: Its residual layers.
         lines: Points on the Doppler grid.
         grids: Average over this many (1 to 4) shifted DFT grids.
-        budget: The share of bins that get a filter of their own; by default a tenth.
+        budget: The share of bins that get a filter of their own; by default 6%, and a tenth in
+            version 1.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
         generator: Draws the first weights; by default they are the same each time.
         version: 2 also sees how far each bin departs from steady rays. By default it is 2
@@ -136,7 +139,8 @@ class Hybrid(LearnedPredictor):
         self.network = network
 
     def _own(self, history: Tensor, grid: Grid) -> int:
-        return bin_count(grid[1] * grid[2] * history.shape[-1], self.budget)
+        default = _BUDGET if self.network.doubting else ()
+        return bin_count(grid[1] * grid[2] * history.shape[-1], self.budget, *default)
 
     def _cost(self, history: Tensor, grid: Grid) -> float:
         own, beams = 2 * self._own(history, grid), grid[1] * grid[2]

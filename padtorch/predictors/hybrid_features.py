@@ -76,10 +76,10 @@ def bin_features(
 ) -> Features:
     """Describe each bin by its spectra at these Doppler ``offsets``, and by a few scalars."""
     samples, floor = stats.strong.shape[-2], stats.noise[:, None]
-    weights = stats.noise.new_full((3,), DEFAULT_POOLING)
+    pool = stats.pooling(stats.noise.new_full((3,), DEFAULT_POOLING))
     own, user = stats.covariance(samples), real_form(stats.user_gram)[:, None]
     own_sums = real_form_lag_sums(own)
-    pooled_sums = torch.view_as_complex(stats.pool(torch.view_as_real(own_sums), weights))
+    pooled_sums = torch.view_as_complex(pool(torch.view_as_real(own_sums)))
     power = mean_diagonal(own) + floor
     pooled_power = pooled_sums.real[..., 0] / samples + floor
     user_power, noise = mean_diagonal(user) + floor, floor / power + _MIN_NOISE
@@ -87,30 +87,30 @@ def bin_features(
     pooled_sums = rescale(pooled_sums, 1 / pooled_power[..., None])
     doppler = unit_phase(own_sums[..., 1] + 0.1 * pooled_sums[..., 1]).angle() / math.tau
     uncentre = tones(-doppler, samples)
-    misfit = measure_misfit(stats, weights) if doubting else None
+    misfit = measure_misfit(stats, pool) if doubting else None
     relative = torch.zeros_like(power) if misfit is None else misfit.level / pooled_power
 
-    def log_spectrum(sums: Tensor) -> Tensor:
-        size = sums.shape[-1]
-        spectrum = lag_spectrum(sums * uncentre[..., :size], offsets).to(precision)
-        return (spectrum / size).clamp(min=1e-14).log()
-
     def capon(form: Tensor, load: Tensor, level: Tensor) -> Tensor:
+        size = form.shape[-1]
         sums = real_form_lag_sums(inverse(add_diagonal(form, load + _MIN_NOISE * level)))
-        return -log_spectrum(rescale(sums, level[..., None]))
+        sums = rescale(sums, level[..., None] / size).expand(*power.shape, -1)
+        return torch.nn.functional.pad(sums, (0, samples - size))
 
     def periodogram(sums: Tensor) -> Tensor:
-        floored = sums[..., :1] + samples * noise[..., None]
-        return log_spectrum(torch.cat([floored, sums[..., 1:]], -1))
+        sums = sums * (1 / samples)
+        return torch.cat([sums[..., :1] + noise[..., None], sums[..., 1:]], -1)
 
-    pooled = stats.pool(stats.covariance(max(2, 3 * samples // 4 + 1)), weights)
-    spectra = [
+    pooled = pool(stats.covariance(max(2, 3 * samples // 4 + 1)))
+    sums = [
         capon(pooled, 0.3 * floor + relative * pooled_power, pooled_power),
         capon(own, (noise + relative) * power, power),
         capon(user, floor, user_power),
         periodogram(own_sums),
         periodogram(pooled_sums),
     ]
+    spectra = lag_spectrum(torch.stack(sums, -2) * uncentre[..., None, :], offsets)
+    inverted = 1 - 2 * (torch.arange(SPECTRA, device=offsets.device)[:, None] < 3)  # Capon's are.
+    spectra = spectra.to(precision).clamp(min=1e-14).log() * (inverted.to(precision) / LOG_SCALE)
     scalars = [
         noise.log(),
         (pooled_power / power).log(),
@@ -119,5 +119,7 @@ def bin_features(
         torch.full_like(power, 4 * math.log(samples / 16)),
         *([] if misfit is None else _doubts(stats, misfit, pooled_power)),
     ]
-    inputs = torch.cat([*spectra, torch.stack(scalars, -1).to(precision)], -1) / LOG_SCALE
+    inputs = torch.cat(
+        [spectra.flatten(-2), torch.stack(scalars, -1).to(precision) / LOG_SCALE], -1
+    )
     return Features(inputs, doppler, noise, relative)

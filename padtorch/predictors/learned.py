@@ -94,6 +94,7 @@ class LearnedPredictor(Predictor):
             history,
             method=type(self).__name__,
             needed=self.min_history,
+            learnable=True,
             cost=self._cost(history[..., -self.max_history :, :, :, :], grid),
         )
 

@@ -12,13 +12,15 @@ DEFAULT_BUDGET = 0.1
 MIN_DEFAULT_BINS = 64
 
 
-def bin_count(bins: int, budget: float | None, share: float = DEFAULT_BUDGET) -> int:
+def bin_count(
+    bins: int, budget: float | None, share: float = DEFAULT_BUDGET, fewest: int = MIN_DEFAULT_BINS
+) -> int:
     """Return how many of ``bins`` a budget covers. It depends on shapes alone, never on data.
 
     Without a budget it is ``share`` of the bins, but never so few that small arrays suffer.
     """
     if budget is None:
-        return min(bins, max(MIN_DEFAULT_BINS, math.ceil(share * bins)))
+        return min(bins, max(fewest, math.ceil(share * bins)))
     check_share(budget, "budget")
     return math.ceil(budget * bins)
 

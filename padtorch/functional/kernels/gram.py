@@ -5,6 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import identity
 from padtorch.core.elementary import widen
 
 LONGEST_MODEL = 32  # Samples. A user-wide filter gains almost nothing from more.
@@ -41,13 +42,14 @@ def segment_gram(series: Tensor, longest: int) -> Tensor:
 
 def mean_diagonal(gram: Tensor) -> Tensor:
     """Return the mean power ``[...]`` of Gram matrices ``[..., n, n]``."""
-    return gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    return (diagonal.real if gram.is_complex() else diagonal).mean(-1)
 
 
 def add_diagonal(matrix: Tensor, load: Tensor) -> Tensor:
     """Add ``load`` of shape ``[...]`` to the diagonal of ``[..., n, n]``."""
     # Inductor would lose an in-place update of a complex diagonal.
-    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    eye = identity(matrix.shape[-1], matrix.dtype, matrix.device)
     return torch.addcmul(matrix, load[..., None, None], eye)
 
 

@@ -5,11 +5,13 @@ A path between two bins leaks into many, each at a lower SNR.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import built_once
 from padtorch.core.elementary import abs2, nonzero, phasor
 from padtorch.functional.kernels.spectra import lag_sums
 from padtorch.functional.kernels.transform import Grid, from_angle_delay, to_angle_delay
@@ -44,6 +46,13 @@ def best_grid_shift(history: Tensor, grid: Grid) -> Tensor:
     return (steady / steady.detach().abs()).angle() / -math.tau
 
 
+@built_once
+def _places(sizes: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return each entry's place along columns, rows and band, as shares: ``[3, site, freq]``."""
+    axes = (torch.linspace(0, 1 - 1 / n, n, dtype=dtype, device=device) for n in sizes)
+    return torch.stack(torch.meshgrid(*axes, indexing="ij")).flatten(1, 2)
+
+
 def grid_ramp(history: Tensor, grid: Grid, shift: Tensor, between: float = 0.0) -> Tensor:
     """Return the phases ``[user, 1, 1, tx, freq]`` that shift a history's grid by ``[user, 3]``.
 
@@ -52,11 +61,9 @@ def grid_ramp(history: Tensor, grid: Grid, shift: Tensor, between: float = 0.0) 
     if between:
         shift = shift.clone()
         shift[:, int(grid[1] == 1)] += between
-    sizes = (*grid[1:], history.shape[-1])
-    axes = (torch.linspace(0, 1 - 1 / n, n, dtype=shift.dtype, device=shift.device) for n in sizes)
-    places = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 1)
-    ramp = phasor((shift[:, None, None] * places).sum(-1), history.dtype)
-    return ramp.repeat(1, grid[0], 1)[:, None, None]
+    places = _places((*grid[1:], history.shape[-1]), shift.dtype, shift.device)
+    cycles = reduce(torch.add, (shift[:, :, None, None] * places).unbind(1))
+    return phasor(cycles, history.dtype).repeat(1, grid[0], 1)[:, None, None]
 
 
 class ShiftedGrid(NamedTuple):

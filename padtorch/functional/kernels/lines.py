@@ -5,7 +5,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import as_real, nonzero, phasor, rescale
 from padtorch.functional.kernels.gram import add_diagonal, time_gram
-from padtorch.functional.kernels.pooling import BinStatistics
+from padtorch.functional.kernels.pooling import BinStatistics, Pool
 from padtorch.functional.kernels.real_form import real_form, solve_real_form, toeplitz_real_form
 from padtorch.functional.kernels.solvers import factorize, inverse, regularize, solve
 from padtorch.functional.kernels.spectra import tones
@@ -31,10 +31,10 @@ class Lines:
         outer = (real + imag)[..., None] * real[..., None, :]
         self._outer = torch.addcmul(outer, (imag - real)[..., None], imag[..., None, :]).flatten(2)
 
-    def grams(self, stats: BinStatistics, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def grams(self, stats: BinStatistics, pool: Pool) -> tuple[Tensor, Tensor]:
         """Return each filter's Gram matrix, pooled with its neighbours', and the user's."""
         own = torch.cat([time_gram(stats.strong.mT), stats.weak_gram], 1)
-        return torch.view_as_complex(stats.pool(as_real(own), weights)), stats.user_gram[:, None]
+        return torch.view_as_complex(pool(as_real(own))), stats.user_gram[:, None]
 
     def covariance(self, power: Tensor) -> Tensor:
         """Return the Gram matrix ``[user, filter, time, time]`` of lines with this power."""
@@ -68,8 +68,8 @@ class EvenLines(Lines):
         units = torch.view_as_complex(eye.view(-1, samples, 2))
         self._forms = toeplitz_real_form(units).flatten(1)
 
-    def grams(self, stats: BinStatistics, weights: Tensor) -> tuple[Tensor, Tensor]:
-        pooled = stats.pool(stats.covariance(self.waves.shape[-1]), weights)
+    def grams(self, stats: BinStatistics, pool: Pool) -> tuple[Tensor, Tensor]:
+        pooled = pool(stats.covariance(self.waves.shape[-1]))
         return pooled, real_form(stats.user_gram)[:, None]
 
     def covariance(self, power: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero
 from padtorch.functional.kernels.gram import mean_diagonal
-from padtorch.functional.kernels.pooling import BinStatistics
+from padtorch.functional.kernels.pooling import BinStatistics, Pool
 from padtorch.functional.kernels.real_form import fit_real_form
 
 _MAX_ORDER = 12
@@ -42,10 +42,10 @@ class Misfit(NamedTuple):
     residual: Tensor
 
 
-def measure_misfit(stats: BinStatistics, weights: Tensor) -> Misfit:
-    """Fit a short recurrence to each bin, pooled with ``weights``, and judge what it leaves."""
+def measure_misfit(stats: BinStatistics, pool: Pool) -> Misfit:
+    """Fit a short recurrence to each bin, after ``pool``, and judge what it leaves."""
     order = min(_MAX_ORDER, stats.strong.shape[-2] // 2)
-    form = stats.pool(stats.covariance(order + 1), weights)
+    form = pool(stats.covariance(order + 1))
     fitted, residual = fit_real_form(form)
     gain = 1 + abs2(fitted).sum(-1)
     excess = torch.addcmul(

@@ -6,12 +6,13 @@ for each beam.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import built_once
 from padtorch.core.elementary import as_real, nonzero, widen
 from padtorch.functional.kernels.bins import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.kernels.gram import mean_diagonal, smooth, time_gram
@@ -22,6 +23,9 @@ from padtorch.functional.kernels.transform import Grid
 
 _MOST_FOLDS = 8
 _FEWEST_FOLDED_BINS = 12
+
+
+Pool = Callable[[Tensor], Tensor]
 
 
 class BinStatistics(NamedTuple):
@@ -49,35 +53,43 @@ class BinStatistics(NamedTuple):
         weak = real_form(smooth(self.weak_gram, window))
         return torch.cat([window_real_form(self.strong, window), weak], 1)
 
-    def pool(self, values: Tensor, weights: Tensor) -> Tensor:
-        """Average real ``[user, filter, ...]`` over neighbours, given a weight for each axis."""
+    def pooling(self, weights: Tensor) -> Pool:
+        """Return what averages real ``[user, filter, ...]`` over neighbours, by axis weights."""
         index = self.neighbours.flatten(0, 1)
         present = index >= 0
         share = present * torch.cat([weights.new_ones(1), weights.repeat_interleave(2)])
-        pooled = torch.nn.functional.embedding_bag(
-            index.where(present, index[:, :1]),  # Another user's NaN would spread at no weight.
-            values.reshape(len(index), -1),
-            per_sample_weights=share / share.sum(-1, keepdim=True),
-            mode="sum",
-        )
-        return pooled.view(values.shape)
+        index = index.where(present, index[:, :1])  # Another user's NaN would spread at no weight.
+        share = share / share.sum(-1, keepdim=True)
+
+        def pool(values: Tensor) -> Tensor:
+            flat, bag = values.reshape(len(index), -1), torch.nn.functional.embedding_bag
+            return bag(index, flat, per_sample_weights=share, mode="sum").view(values.shape)
+
+        return pool
+
+
+@built_once
+def _adjacent(shape: tuple[int, int, int], device: torch.device) -> Tensor:
+    """Return each bin and its neighbours, ``[bin, 7]``. One past the last bin stands for none."""
+    bins = torch.arange(math.prod(shape), device=device).view(shape)
+    none = torch.full_like(bins, bins.numel())  # An axis of two points has one neighbour, not two.
+    beside = [
+        bins.roll(by, axis) if size > fewest else none
+        for axis, size in enumerate(shape)
+        for by, fewest in ((1, 1), (-1, 2))
+    ]
+    return torch.stack([bins, *beside], -1).view(-1, 7)
 
 
 def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> Tensor:
     """Look up the neighbours of the chosen bins among the chosen bins. All axes wrap around."""
     users, count = index.shape
     filters = torch.arange(users * (count + groups), device=index.device).view(users, -1)
-    slots = index.new_full((users, math.prod(shape)), -1).scatter(1, index, filters[:, :count])
-    slots = slots.view(users, *shape)
-    none = torch.full_like(slots, -1)  # An axis of two points has one neighbour, not two.
-    beside = [
-        slots.roll(by, axis) if size > fewest else none
-        for axis, size in enumerate(shape, 1)
-        for by, fewest in ((1, 1), (-1, 2))
-    ]
-    found = torch.stack(beside, -1).view(users, -1, 6).gather(1, index[..., None].expand(-1, -1, 6))
-    found = torch.nn.functional.pad(found, (0, 0, 0, groups), value=-1)
-    return torch.cat([filters[..., None], found], -1)
+    slots = index.new_full((users, math.prod(shape) + 1), -1).scatter(1, index, filters[:, :count])
+    found = slots.gather(1, _adjacent(shape, index.device)[index].flatten(1)).view(users, -1, 7)
+    return torch.cat(
+        [found, torch.nn.functional.pad(filters[:, count:, None], (0, 6), value=-1)], 1
+    )
 
 
 def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tensor]:

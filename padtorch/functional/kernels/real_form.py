@@ -9,6 +9,7 @@ the work of solves.
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import identity
 from padtorch.core.elementary import as_real
 from padtorch.functional.kernels.gram import forward_backward
 from padtorch.functional.kernels.solvers import regularize, solve
@@ -54,22 +55,33 @@ def solve_real_form(form: Tensor, rhs: Tensor, load: Tensor | float = 0.0) -> Te
 
 def fit_real_form(form: Tensor, load: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
     """Return what ``fit_recurrence`` does, and the power ``[..., 1]`` that it leaves over."""
-    newest = torch.eye(form.shape[-1], dtype=torch.complex128, device=form.device)[:, -1:]
-    older, last = solve_real_form(form, newest, load)[..., 0].split([form.shape[-1] - 1, 1], -1)
-    residual = last.reciprocal()  # Rounding turns the whole solution, so its phase must go too.
-    return older * -residual, residual.abs()
+    # The newest sample turns into the last and the first unit vector, whose solutions suffice.
+    size = form.shape[-1]
+    ends = identity(size, form.dtype, form.device)[:, :: size - 1]
+    first, last = solve(regularize(form, load), ends.expand(*form.shape[:-1], 2)).unbind(-1)
+    older, newest = torch.complex(last + first.flip(-1), first - last.flip(-1)).split(
+        [size - 1, 1], -1
+    )
+    residual = newest.reciprocal()  # Rounding turns the whole solution, so its phase must go too.
+    return older * -residual, 2 * residual.abs()
+
+
+def _lag_sums(form: Tensor) -> Tensor:
+    flipped = form.flip(-2)
+    return torch.complex(lag_sums(form + form.mT), lag_sums(flipped.mT - flipped)) * 0.5
 
 
 def real_form_lag_sums(form: Tensor) -> Tensor:
-    """Return the ``lag_sums`` of the matrix ``[..., n, n]`` whose real form this is."""
+    """Return the ``lag_sums`` of the matrix ``[..., n, n]`` whose real form this is.
+
+    The real parts are sums along the form's diagonals, and the imaginary parts sums across them.
+    """
     size = form.shape[-1]
     if size > _LONGEST_SELECTION:
-        flipped = form.flip(-2)
-        return torch.complex(lag_sums(form), (lag_sums(flipped.mT) - lag_sums(flipped)).mul(-0.5))
-    lag = torch.arange(size, dtype=form.dtype, device=form.device)
-    along, across = (lag - lag[:, None])[..., None], (size - 1 - lag - lag[:, None])[..., None]
-    forward = torch.stack([along == lag, across == lag], -1).to(form.dtype)
-    backward = torch.stack([along == -lag, across == -lag], -1).to(form.dtype)
-    backward[..., 1] *= -1
-    sums = form.flatten(-2) @ (forward + backward).view(size * size, 2 * size).mul_(0.5)
-    return torch.view_as_complex(sums.unflatten(-1, (size, 2)))
+        return _lag_sums(form)
+    lag = torch.arange(size, device=form.device)
+    along, across = (lag - lag[:, None]).view(-1, 1), (size - 1 - lag - lag[:, None]).view(-1, 1)
+    selection = form.new_zeros(size * size, size, 2)
+    selection[..., 0].scatter_(1, along.abs(), 0.5 + 0.5 * (along == 0).to(form.dtype))
+    selection[..., 1].scatter_(1, across.abs(), 0.5 * across.sign().to(form.dtype))
+    return torch.view_as_complex((form.flatten(-2) @ selection.flatten(1)).unflatten(-1, (size, 2)))

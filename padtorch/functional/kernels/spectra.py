@@ -34,7 +34,8 @@ def line_correlation(power: Tensor, frequencies: Tensor, lags: int, first: float
 def lag_spectrum(sums: Tensor, frequencies: Tensor) -> Tensor:
     """Evaluate the quadratic form of a Hermitian matrix on tones, from its :func:`lag_sums`."""
     basis = torch.view_as_real(tones(frequencies, sums.shape[-1])).flatten(-2)
-    return 2 * (torch.view_as_real(sums).flatten(-2) @ basis.T) - sums.real[..., :1]
+    basis = torch.cat([basis[:, :2], 2 * basis[:, 2:]], -1)  # Each further lag occurs twice.
+    return torch.view_as_real(sums).flatten(-2) @ basis.T
 
 
 def toeplitz(correlation: Tensor) -> Tensor:

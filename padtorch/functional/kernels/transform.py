@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
+from padtorch.core.constants import built_once
 from padtorch.core.precision import reduced_products
 
 Grid = tuple[int, int, int]
@@ -24,6 +25,15 @@ def check_grid(channel: Tensor, grid: Grid) -> None:
         )
 
 
+@built_once
+def _site_basis(
+    cols: int, rows: int, inverse: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    sites = torch.eye(cols * rows, dtype=dtype, device=device).view(-1, cols, rows)
+    fft = torch.fft.fft2 if inverse else torch.fft.ifft2
+    return fft(sites, norm="ortho").reshape(1, len(sites), -1)
+
+
 def _transform(x: Tensor, grid: Grid, name: str, inverse: bool) -> Tensor:
     check_channel(x, name, "tx, freq")
     check_grid(x, grid)
@@ -34,8 +44,7 @@ def _transform(x: Tensor, grid: Grid, name: str, inverse: bool) -> Tensor:
     if not x.is_cpu or sites > MOST_DENSE_SITES or reduced_products():
         return fft(x.unflatten(-2, grid), dim=(-3, -2, -1), norm="ortho").flatten(-4, -2)
     taps = fft(x, dim=-1, norm="ortho").reshape(-1, sites, x.shape[-1])
-    identity = torch.eye(sites, dtype=x.dtype, device=x.device).view(sites, *grid[1:])
-    basis = fft(identity, dim=(-2, -1), norm="ortho").reshape(1, sites, sites)
+    basis = _site_basis(grid[1], grid[2], inverse, x.dtype, x.device)
     return torch.bmm(basis.expand(len(taps), -1, -1), taps).view(x.shape)
 
 

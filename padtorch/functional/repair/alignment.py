@@ -14,7 +14,7 @@ from padtorch.core.users import map_users
 from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, smooth, time_gram
 from padtorch.functional.kernels.solvers import inverse, regularize, solve
 from padtorch.functional.kernels.timing import band_position
-from padtorch.functional.repair.gaps import blank_missing, interpolation_taps
+from padtorch.functional.repair.gaps import blank_missing, check_repairable, interpolation_taps
 from padtorch.functional.repair.matching import find_live, match_samples
 
 Tones = Tensor | Sequence[int]
@@ -141,6 +141,7 @@ def align_live(
 ) -> tuple[Tensor, Tensor]:
     """Return what :func:`align` does, and the tones ``[..., freq]`` that it took for live."""
     check_channel(history, "history")
+    check_repairable(history)
     if tones is not None:
         live = tone_mask(tones, history.shape[-1], history.device)
         history, live = torch.where(live, history, 0), live.expand(*history.shape[:-4], -1)

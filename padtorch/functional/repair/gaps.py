@@ -9,6 +9,17 @@ from padtorch.functional.kernels.gram import mean_diagonal, time_gram
 from padtorch.functional.kernels.solvers import regularize, solve
 from padtorch.functional.kernels.spectra import estimate_correlation, toeplitz
 
+MOST_REPAIRED_SAMPLES = 512  # The time grows with the cube, and is seconds for a user here.
+
+
+def check_repairable(history: Tensor) -> None:
+    """Refuse a history that would take hours to align or to fill."""
+    if history.shape[-4] > MOST_REPAIRED_SAMPLES:
+        raise ValueError(
+            f"aligning and filling gaps take at most {MOST_REPAIRED_SAMPLES} samples, found "
+            f"{history.shape[-4]}; shorten the history, or cut the recording into windows"
+        )
+
 
 def blank_missing(history: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the history with its lost samples zero, and their mask ``[..., time]``."""
@@ -47,6 +58,9 @@ def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
         missing: Boolean, ``[..., time]`` or ``[time]``; by default the samples that are all zero
             or hold NaN.
     """
+
+    check_channel(history, "history")
+    check_repairable(history)
 
     def fill(chunk: Tensor, lost: Tensor) -> Tensor:
         taps = interpolation_taps(time_gram(as_series(chunk)), 1 - lost.double())
