@@ -1,6 +1,8 @@
 """SpectralPAD, soundings, resampling and streams."""
 
 import math
+import re
+import runpy
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import torch
 import padtorch as pt
 from padtorch.evaluation import Case, Results, evaluate
 from padtorch.functional.kernels.aliasing import resolvable_band
-from tests.helpers import ARRAY, SMALL_FLAGS, assert_near, channel, seeded, waves, white
+from tests.helpers import ARRAY, ROOT, SMALL_FLAGS, assert_near, channel, seeded, waves, white
 
 SLOW = pt.Scenario(speed_kmh=30.0)
 UNEVEN = torch.tensor([0, 1.3, 1.9, 3.2, 4.0, 5.1, 5.6, 7.4]).double()
@@ -253,3 +255,10 @@ def test_timestamps_of_a_users_file(padtorch):
     assert pt.nmse(pt.read_channels("f.npy")[0], waves(PATHS, [8.4])) < -40
     padtorch(*command, "back", fails=["h.npz", "run backwards"])
     padtorch(*command, "H", fails="complex")
+
+
+def test_the_running_link_example(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples/running_link.py"))["main"](1, tmp_path / "link.png")
+    perfect, predicted, held = map(float, re.findall(r": ([\d.]+)", capsys.readouterr().out))
+    assert held < 0.8 * perfect < 0.9 * perfect < predicted
+    assert (tmp_path / "link.png").exists()

@@ -1,4 +1,4 @@
-# The reference scenario over speed and sample SNR.
+# The reference scenario over speed and sample SNR, with every method.
 methods: [all]
 columns: [nmse_db, rate_share, parameters, ms_per_user]
 sweep:

@@ -38,6 +38,5 @@ def estimate(
     if count < _FEW_SAMPLES:
         below = above = max(below, above)
     stretch = float(stdtrit(count - 1, 0.975)) / 1.96 * math.sqrt(count / (count - 1))
-    return Estimate(
-        value, max(limits[0], value - stretch * below), min(limits[1], value + stretch * above)
-    )
+    low, high = max(limits[0], value - stretch * below), min(limits[1], value + stretch * above)
+    return Estimate(value, float(low), float(high))

@@ -138,7 +138,9 @@ class Results:
                 {k: v for k, v in asdict(r).items() if k not in _SINCE_VERSION_2} for r in self.rows
             ]
             content |= {"format_version": 1, "rows": rows}
-        return json.dumps(_strict(content), indent=1, ensure_ascii=False, allow_nan=False)
+        text = json.dumps(_strict(content), indent=1, ensure_ascii=False, allow_nan=False)
+        # A name that an ASCII locale could not read is UTF-8.
+        return text.encode(errors="surrogateescape").decode(errors="replace")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Results":

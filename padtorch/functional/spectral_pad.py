@@ -146,6 +146,11 @@ def _join_parts(
     return model._replace(bins=posterior(model)[0]), usable
 
 
+def _least_noise(data: Tensor, weight: Tensor) -> Tensor:
+    gaps = ((1 - weight.square()) * (weight > 0)).mean(1)
+    return _GAP_NOISE * gaps * abs2(data).mean((1, 2, 3, 4)) + 1e-16
+
+
 def _stated_error(error: Tensor, series: Tensor, level: Tensor) -> Tensor:
     """Average the filters' relative errors ``[user, filter, steps]``, the weak bins' last."""
     strong, weak = error.split([error.shape[1] - 1, 1], 1)
@@ -170,9 +175,7 @@ def spectral_forecast(
     boost = (1 / nonzero(weight)).to(history.real.dtype)[..., None, None, None]
     data = history if even else rescale(history, boost)
     parts = observed.shape[2:].numel() > 1
-    if parts:
-        gaps = ((1 - weight.square()) * (weight > 0)).mean(1)
-        floor = _GAP_NOISE * gaps * abs2(data).mean((1, 2, 3, 4)) + 1e-16
+    floor = _least_noise(data, weight) if parts else torch.zeros_like(times[:, 0])
 
     # 2. Group the bins as PooledPAD does, and fit each group's spectrum.
     def fit(samples: Tensor, newest: Tensor, noise: Tensor | None = None) -> _Model:

@@ -1,0 +1,134 @@
+"""Run the leaderboard's configs, and write the manual's tables and plots from their results.
+
+python -m benchmarks.leaderboard run [NAME ...]    # Writes results/NAME.
+python -m benchmarks.leaderboard write [NAME ...]  # Rewrites what stands between the markers.
+"""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from padtorch.cli import main as padtorch
+from padtorch.evaluation import Results
+from padtorch.evaluation.plots import across_cases
+from padtorch.io.figures import Picture, save_figure
+
+ROOT = Path(__file__).parents[1]
+
+
+def config(name: str, *flags: str) -> list[str]:
+    return [f"--config={ROOT / 'configs' / name}.yaml", *flags]
+
+
+def runs(data: Path) -> dict[str, list[list[str]]]:
+    """Return, for each table, the flags of the ``padtorch evaluate`` calls that it joins."""
+    plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "raytraced", "cost", "losses")
+    traces = (("Intel 5300", "wifi_intel5300.npy", 3), ("Nexmon", "wifi_nexmon.npy", 1))
+    return {name: [config(f"leaderboard/{name}")] for name in plain} | {
+        "headline": [[]],
+        "repairs": [config("studies/impairments")],
+        "wifi": [
+            config(
+                "leaderboard/wifi",
+                f"--name={name}",
+                f"--data={data / file}",
+                f"--array.cols={cols}",
+            )
+            for name, file, cols in traces
+        ],
+    }
+
+
+def against_time(results: Results) -> Figure:
+    figure = Picture(figsize=(7.5, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="ms per user", ylabel="NMSE (dB)", xscale="log")
+    for row in results.rows:
+        point = (row.ms_per_user, row.nmse_db.value)
+        axes.plot(*point, "o", color="tab:blue")
+        axes.annotate(
+            row.method, point, xytext=(-6, 5), textcoords="offset points", ha="right", fontsize=8
+        )
+    axes.margins(x=0.2, y=0.1)
+    axes.grid(alpha=0.3, which="both")
+    return figure
+
+
+def _first(results: Results, count: int) -> Results:
+    cases = dict(list(results.cases.items())[:count])
+    return replace(results, cases=cases, rows=[row for row in results.rows if row.case in cases])
+
+
+# Each table's columns, and its plot.
+LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
+    "headline": (["nmse_db", "rate_share"], lambda r: r.plot("rate_by_slot")),
+    "speed_and_snr": (["nmse_db"], lambda r: r.plot("across_cases")),
+    "uma": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
+    "faults": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("across_cases")),
+    "sounding": (["nmse_db", "rate_share"], lambda r: _first(r, 2).plot("rate_by_slot")),
+    "fdd": (["nmse_db"], lambda r: r.plot("error_vs_distance")),
+    "raytraced": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("rate_vs_snr")),
+    "wifi": (["aligned_nmse_db"], lambda r: across_cases(r, "aligned_nmse_db")),
+    "cost": (["nmse_db", "ms_per_user"], against_time),
+    "losses": (["nmse_db"], lambda r: r.plot("across_cases")),
+    "repairs": (["rate_share"], None),
+}
+HEADLINE = ("Hold last", "Vector Prony", "PAD", "PooledPAD", "SpectralPAD", "RNN", "Hybrid")
+
+
+def load(name: str, folder: Path) -> Results:
+    """Join the results of one table."""
+    parts = [Results.load(path) for path in sorted(folder.glob(f"{name}/*/results.json"))]
+    if not parts:
+        sys.exit(f"{folder / name} holds no results; make them with: run {name}")
+    rows = [
+        row for part in parts for row in part.rows if name != "headline" or row.method in HEADLINE
+    ]
+    return replace(
+        parts[0], rows=rows, cases={k: v for part in parts for k, v in part.cases.items()}
+    )
+
+
+def write(name: str, results: Results, root: Path = ROOT) -> None:
+    """Put a table between its markers, and its plot in docs/figures. The CSV has the intervals."""
+    columns, plot = LOOKS[name]
+    table = re.sub(r" ±[\d.]+", "", results.to_markdown(columns))
+    marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in (root / "README.md", *root.glob("docs/**/*.md")):
+        text, count = marked.subn(lambda m: f"{m[1]}\n{table}\n{m[2]}", page.read_text("utf-8"))
+        if count:
+            page.write_text(text, "utf-8")
+    if plot is not None:
+        save_figure(plot(results), root / "docs" / "figures" / f"{name}.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("action", choices=("run", "write"))
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"by default all: {' '.join(LOOKS)}"
+    )
+    parser.add_argument("--results", type=Path, default=Path("results"), help="their folder")
+    parser.add_argument("--data", type=Path, default=Path(), help="the folder of the WiFi traces")
+    settings = parser.parse_args()
+    if unknown := set(settings.names) - set(LOOKS):
+        parser.error(f"no table is named {', '.join(unknown)}")
+    for name in settings.names or LOOKS:
+        if settings.action == "write":
+            write(name, load(name, settings.results))
+            continue
+        for at, flags in enumerate(runs(settings.data)[name]):
+            if padtorch(
+                ["evaluate", *flags, f"--output={settings.results / name / str(at)}", "--overwrite"]
+            ):
+                sys.exit(f"{name} failed")
+
+
+if __name__ == "__main__":
+    main()
