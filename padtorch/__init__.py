@@ -47,7 +47,7 @@ from padtorch.predictors import (
     load_predictor,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CDL",

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 import shlex
+from functools import partial
 
 import pytest
 
@@ -12,7 +13,8 @@ from padtorch import evaluation, functional, training
 from padtorch.commands.options import parse
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+HOW_TO = sorted(ROOT.glob("docs/howto/*.md"))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *HOW_TO]
 
 
 def blocks(page, language):
@@ -23,13 +25,41 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+@each([page for page in PAGES if blocks(page, "python") and page not in HOW_TO])
 def test_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
     assert names["pt"] is pt
+
+
+@each(HOW_TO)
+def test_a_how_to_ends_in_the_number_that_it_names(page, padtorch, capsys):
+    text, names = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.splitlines() if language == "sh" else ():
+            padtorch(*shlex.split(line)[1:])
+    printed = re.search(r"(-?[\d.]+) dB", capsys.readouterr().out.splitlines()[-1])
+    named = re.search(r"(?:near|about)\s(-?[\d.]+) dB", text.rpartition("```")[2])
+    assert float(printed[1]) == pytest.approx(float(named[1]), rel=0.3)
+
+
+def test_the_leaderboard_writes_tables_from_results(tmp_path):
+    from benchmarks import leaderboard
+
+    page = tmp_path / "README.md"
+    page.write_text("Before\n<!-- table: uma -->\nstale\n<!-- end -->\nAfter\n")
+    leaderboard.write(
+        "uma", evaluation.Results.load(ROOT / "tests/stored/results_v1.json"), tmp_path
+    )
+    assert re.fullmatch(r"Before\n.*\| Hold last \| 5\.1 \|.*After\n", page.read_text(), re.S)
+    assert "stale" not in page.read_text()
+    assert (tmp_path / "docs/figures/uma.png").exists()
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert set(re.findall(r"<!-- table: (\w+) -->\n\n\|", text)) == set(leaderboard.LOOKS)
 
 
 @each([page for page in PAGES if blocks(page, "sh")])
@@ -39,7 +69,8 @@ def test_commands_parse(page, monkeypatch):
         program, *words = shlex.split(line.removeprefix("./bootstrap "), comments=True)
         if program == "padtorch":
             command = importlib.import_module(f"padtorch.commands.{words[0]}")
-            assert parse(words[0], "", command.add_arguments, words[1:])
+            read = partial(parse, words[0], "", command.add_arguments)
+            assert command.read_options(read, words[1:]) if words[0] == "train" else read(words[1:])
         elif program == "python":
             script = words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0]
             assert (ROOT / script).is_file()
@@ -53,7 +84,9 @@ def test_links(page):
         target = page.parent / path if path else page
         assert target.is_file()
         if heading:
-            assert f"# {heading.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
+            assert f"# {heading.replace('-', ' ')}\n" in re.sub(
+                "[()]", "", target.read_text("utf-8").lower()
+            )
 
 
 def test_the_api_page_matches_the_code():

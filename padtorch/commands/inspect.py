@@ -77,7 +77,7 @@ def run(options: Namespace) -> None:
     print(*found.lines(), sep="\n")
     first = [None if x is None else x[0, :-1] for x in (times, observed)]
     save_figure(
-        plot_paths(found.repaired, array, times=first[0], observed=first[1]),
+        plot_paths(found.repaired, array, found.paths, times=first[0], observed=first[1]),
         output,
         options.overwrite,
     )

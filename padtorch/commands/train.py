@@ -94,15 +94,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    # Lightning's notes on its other products, on batches that need no workers, and on the folder.
+    # Lightning's notes on its other products, and on a Mac's GPU.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    for noise in (
-        ".*LeafSpec.*",
-        ".*exists and is not empty.*",
-        ".*DistributedSampler.*",
-        ".*GPU available but.*",
-    ):
-        warnings.filterwarnings("ignore", noise)
+    warnings.filterwarnings("ignore", ".*GPU available but")
     values = built(options)
     weights = fit(
         dict(values.model.items()),

@@ -22,7 +22,7 @@ from padtorch.functional.repair.gaps import blank_missing
 from padtorch.metrics.accuracy import aligned_nmse, nmse
 from padtorch.predictors.adapting import Repairs, adapt
 from padtorch.predictors.loading import build_predictor
-from padtorch.predictors.off_grid_pad import OffGridPAD
+from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
 from padtorch.predictors.own_modules import run_window
 
 _DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no channel.
@@ -49,6 +49,7 @@ class Diagnosis:
             see; aligned, if aligning helps.
         method: The cheapest candidate that is nearly the best.
         repaired: The first window's history after the repairs.
+        paths: Its paths.
     """
 
     snr_db: float
@@ -63,6 +64,7 @@ class Diagnosis:
     scores: dict[str, float]
     method: str
     repaired: Tensor = field(repr=False)
+    paths: Paths = field(repr=False)
 
     def lines(self) -> list[str]:
         """Return the findings as text."""
@@ -193,8 +195,10 @@ def diagnose(
         else window.history * ~junk
     )
     usable = seen[:, :-1] & ~lost[:, :-1, None, None, None]
+    # Paths must not be spent on explaining holes.
+    sound = usable & ~junk & ~empty & ~dead["tx"][:, None]
     paths = OffGridPAD(array, 1).paths(
-        history[:4], None if when is None else when[:4, :-1], usable[:4]
+        history[:4], None if when is None else when[:4, :-1], sound[:4]
     )
     share = paths.power / paths.power.sum(-1, keepdim=True)
     spread = (share * (paths.doppler - (share * paths.doppler).sum(-1, keepdim=True)).square()).sum(
@@ -212,6 +216,7 @@ def diagnose(
         scores,
         method,
         history[0],
+        Paths(*(x[0] for x in paths)),
     )
 
 

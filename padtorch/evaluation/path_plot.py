@@ -86,7 +86,7 @@ def plot_paths(
         axes.scatter(
             delay[shown] * tones, places[shown], sizes, "none", edgecolors="tab:red", lw=0.8
         )
-        axes.set(xlabel="Delay (taps)", ylabel=label, xlim=delays)
+        axes.set(xlabel="Delay (taps)", ylabel=label, xlim=delays, ylim=extent[2:])
     figure.colorbar(image, ax=figure.axes, label="Power (dB below the peak)")
     figure.suptitle(f"{int(shown.sum())} paths; larger circles are stronger")
     return figure

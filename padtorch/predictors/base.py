@@ -13,9 +13,9 @@ class Layer(nn.Module):
     """A module that explains itself when it is given ``times`` or ``observed`` in vain."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if "times" in kwargs or "observed" in kwargs:
-            given = {name: kwargs.pop(name, None) for name in ("times", "observed")}
-            kwargs |= sounding_arguments(self, **given)
+        for name in ("times", "observed"):
+            if name in kwargs and not (takes(self, name) or _takes_anything(self)):
+                sounding_arguments(self, **{name: kwargs.pop(name)})  # Refuses all but None.
         return super().__call__(*args, **kwargs)
 
     def inner(self) -> nn.Module | None:
@@ -73,6 +73,11 @@ def checked_share(share: float | None, name: str) -> float | None:
     if share is not None:
         check_share(share, name)
     return share
+
+
+def _takes_anything(module: nn.Module) -> bool:
+    parameters = inspect.signature(module.forward).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
 
 
 def takes(module: nn.Module, name: str) -> bool:

@@ -4,6 +4,7 @@ import copy
 import os
 import pickle
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -28,6 +29,8 @@ from padtorch.training.report import WEIGHTS_NAME, Report
 from padtorch.training.settings import differences, run_settings
 
 CHECKPOINT_NAME = "last.ckpt"
+# Lightning's notes on its own internals, on our folder, and on samplers that batches do not need.
+_NEEDLESS_WARNINGS = ("LeafSpec", "exists and is not empty", "DistributedSampler")
 TRAINER_DEFAULTS = MappingProxyType(
     {
         "max_epochs": 10,
@@ -185,11 +188,14 @@ def fit(
         if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
             write_weights(folder / WEIGHTS_NAME, *read_weights(best), overwrite=True)
 
-    if checkpoint is None:
-        runner.validate(module, datamodule=source, verbose=False)
-    runner.fit(module, datamodule=source, ckpt_path=checkpoint, weights_only=True)
-    if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Ended within an epoch.
-        runner.validate(module, datamodule=source, verbose=False)
+    with warnings.catch_warnings():
+        for noise in _NEEDLESS_WARNINGS:
+            warnings.filterwarnings("ignore", f".*{noise}")
+        if checkpoint is None:
+            runner.validate(module, datamodule=source, verbose=False)
+        runner.fit(module, datamodule=source, ckpt_path=checkpoint, weights_only=True)
+        if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Within an epoch.
+            runner.validate(module, datamodule=source, verbose=False)
     if module.is_instance and runner.is_global_zero:
         module.trained().load_state_dict(read_weights(folder / WEIGHTS_NAME)[0])
     return folder / WEIGHTS_NAME
