@@ -98,11 +98,12 @@ def test_angle_spreads_are_reached_or_reported(model):
         rays = pt.CDL(scenario).rays(1, generator=seeded())
         return angle_spread(rays.angles[0], rays.power)[0].rad2deg().tolist()
 
-    assert reached(24.0) == pytest.approx([10, 24, 2, 3], abs=1e-3)
+    assert reached(21.0) == pytest.approx([10, 21, 2, 3], abs=1e-3)
     if model in "DE":
         with pytest.warns(AngleSpreadWarning, match="AoA reaches") as caught:
             found = reached(60.0)[1]
         assert f"{found:.1f} of 60" in str(caught[0].message)
+        assert found > 21
     else:
         assert reached(60.0)[1] == pytest.approx(60, abs=1e-3)
 

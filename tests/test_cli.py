@@ -178,3 +178,12 @@ def test_an_accented_name_under_an_ascii_locale(tmp_path):
     printed = subprocess.check_output(command, cwd=tmp_path, env=os.environ | locale)
     assert "café" in printed.decode()
     assert "café" in (tmp_path / "results/results.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("later", [["--array.cols", 3], ["--config", "b.yaml"]])
+def test_one_field_of_a_files_array_is_changed(tmp_path, monkeypatch, capsys, later):
+    monkeypatch.chdir(tmp_path)
+    Path("a.yaml").write_text("array: {rows: 1, cols: 1}")
+    Path("b.yaml").write_text("array: {cols: 3}")
+    array = printed_config(capsys, "evaluate", "--config", "a.yaml", *later)["array"]
+    assert (array["rows"], array["cols"]) == (1, 3)

@@ -1,5 +1,5 @@
 # The next band, as wide as the sounded one, steps 1 to 4, at 30 km/h with 20 dB samples.
-methods: [{name: Nearest tone, class_path: pooled-pad}, along-frequency, off-grid-pad]
+methods: [pooled-pad, along-frequency, off-grid-pad]
 columns: [nmse_db]
 users: 64
 horizon: 4

@@ -11,7 +11,7 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.tables import RAY_OFFSETS, RAYS_PER_CLUSTER, TABLES
 
 _ANGLES = ("AoD", "AoA", "ZoD", "ZoA")
-_MOST_STRETCH = 8  # Times the standard's factor. Beyond it, wrapping only shuffles the clusters.
+_FACTORS = (0.0, *(2 ** (step / 12) for step in range(-12, 73)))  # Tried first, up to 64.
 _REFINEMENTS = 8  # Each narrows the factor sixteen times.
 
 
@@ -38,17 +38,19 @@ def _scale_angles(angles: Tensor, power: Tensor, wanted: Tensor, zenith: bool) -
     """Apply eq. 7.7-5 with the smallest factor that gives the wanted spread, or else the widest.
 
     The standard's factor, wanted over present spread, falls short once the angles wrap around.
+    The search ends where the spread first falls: further on, wrapping only shuffles the clusters
+    and smears each over the whole circle.
     """
-    spread, mean = angle_spread(angles, power)
+    mean = angle_spread(angles, power)[1]
     offsets = (angles - mean + math.pi) % math.tau - math.pi
 
     def scaled(factor: Tensor) -> Tensor:
         found = mean + factor[..., None, None] * offsets
         return found.clamp(0, math.pi) if zenith else found
 
-    nominal = wanted / spread
-    factors = nominal * torch.linspace(0, _MOST_STRETCH, 8 * _MOST_STRETCH + 1, dtype=power.dtype)
+    factors = power.new_tensor(_FACTORS)
     spreads = angle_spread(scaled(factors), power)[0]
+    spreads = spreads[: 1 + int((spreads.diff() > 0).cumprod(0).sum())]
     reached = (spreads[1:] >= wanted).nonzero()
     if not len(reached):
         return scaled(factors[spreads.argmax()])

@@ -19,6 +19,7 @@ from padtorch.commands.config import check_option_text, read_config
 
 _LISTS_OF_NAMES = ("--methods", "--columns", "--plot_formats")
 _LISTS_OF_NUMBERS = ("--horizon", "--target_band", "--tones", "--data.horizon", "--data.tones")
+_ARRAYS = ("array", "data.array")
 _TYPE_WORDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
 _TYPE_WORDS |= {"list": "a list", "tuple": "a list of fixed length", "dict": "a mapping"}
 
@@ -177,6 +178,10 @@ def parse(
     for key in (flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")):
         if key in ("method", "model.predictor") and isinstance(options.get(key), dict):
             options[key] = ""  # The flag replaces the file's entry, which the parser would merge.
+    for key in _ARRAYS:  # The parser cannot change one field of an array that a file gave.
+        if options.get(key) is not None and any(flag.startswith(f"--{key}.") for flag in flags):
+            flags = [f"--{key}={json.dumps(options[key].as_dict())}", *flags]
+            options[key] = None
     with explained(parser):
         options = parser.parse_args(list(_plain_lists(flags)), options)
     if hasattr(common, "print_config"):

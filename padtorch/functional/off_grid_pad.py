@@ -28,8 +28,8 @@ DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms that `_evidence` returns. They were fitted
 # on generated channels, sound and faulty.
-_TRUST = (-1.8, -1.15, -0.2, -0.4, 0.6)
-_ERROR = (-0.33, 0.52, -0.04, 0.06, -0.15)
+_TRUST = (-2.38, -1.32, -0.19, -0.32, 0.64)
+_ERROR = (0.29, 0.53, 0.03, 0.13, -0.21)
 _EXACT = 1e-6  # Paths that leave less than this share of the power over are trusted in full.
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.

@@ -30,10 +30,11 @@ from padtorch.functional.kernels.transform import Grid, check_grid
 DEFAULT_MAX_HISTORY = 32  # The cost grows with the cube of this, and the gain beyond it is small.
 _BUDGET = 0.08
 _LINES_PER_SAMPLE = 18  # Six lines to a resolution cell even in the widest default band.
-_USER_ROUNDS = 24
-_BIN_ROUNDS = 6
+_USER_ROUNDS = 12  # More would starve the lines that only weak bins need.
+_BIN_ROUNDS = 8
 _START_MISFIT = 0.03
 _POOLING = 0.2
+_FAR_DOPPLER = 0.01  # The start of the lines beyond the mean sampling rate, over that of the rest.
 _MOST_REFITS = 5
 # Gaps are never filled exactly, and a model that expects less noise than this share of the missing
 # power cannot be solved in a few iterations.
@@ -54,8 +55,9 @@ def _fit_spectra(stats: BinStatistics, lines: Lines, inside: Tensor) -> _Spectra
     grams, user = lines.grams(stats, stats.pooling(stats.noise.new_full((3,), _POOLING)))
     floor, seen = stats.noise[:, None], nonzero(lines.seen.mean(-1))
     user_level, level = (mean_diagonal(x) / seen + floor for x in (user, grams))
-    count = lines.frequencies.shape[-1]
-    flat = user_level.new_full((len(user), 1, count), 1 / count)
+    # Uneven times can resolve Dopplers beyond the sampling rate, but those need firmer evidence.
+    flat = 1 / (1 + (lines.frequencies * lines.spacing / 1.05) ** 32) + _FAR_DOPPLER
+    flat = (flat / flat.sum(-1, keepdim=True))[:, None].expand(len(user), -1, -1)
     user = user * (1 / user_level)[..., None, None]
     start = torch.full_like(user_level, _START_MISFIT)
     power, misfit = fit_lines(lines, user, flat, start, floor / user_level, _USER_ROUNDS)

@@ -10,6 +10,7 @@ from padtorch.functional.kernels.real_form import real_form, solve_real_form, to
 from padtorch.functional.kernels.solvers import factorize, inverse, regularize, solve
 from padtorch.functional.kernels.spectra import tones
 
+_STRIDE = 1.4  # Plain multiplicative steps are too short; this power of them is still stable.
 _LOADING = 1e-11  # Relative to a bin's power: what double precision can fit beneath a line.
 
 
@@ -24,6 +25,7 @@ class Lines:
         self.frequencies, self.seen = frequencies, (weight > 0).double()[:, None]
         self.waves = phasor(-frequencies[..., None] * times[:, None], torch.complex128)
         self.waves = rescale(self.waves, weight[:, None])
+        self.spacing = times.diff().mean(-1, keepdim=True)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -88,7 +90,8 @@ def fit_lines(
     """Improve the model ``R = A diag(power) A^H + (noise + misfit) I`` of ``gram``, ``C``.
 
     With ``M = R^-1 C R^-1``, each round multiplies a line's power by ``a^H M a / a^H R^-1 a`` and
-    the misfit by ``tr M / tr R^-1``. Both are 1 where the likelihood peaks.
+    the misfit by ``tr M / tr R^-1``. Both are 1 where the likelihood peaks, and the first is raised
+    to a power for a longer stride.
 
     Args:
         lines: The tones ``A``.
@@ -111,6 +114,6 @@ def fit_lines(
         found, expected = lines.response(whitened), lines.response(precision)
         # Rounding may leave either below zero where a tone is almost certain.
         floor = nonzero(1e-15 * trace(precision))[..., None]
-        power = power * ((found.relu() + floor) / (expected.relu() + floor))
+        power = power * ((found.relu() + floor) / (expected.relu() + floor)) ** _STRIDE
         misfit = misfit * (trace(whitened).relu() / nonzero(trace(precision)))
     return power, misfit
