@@ -162,13 +162,14 @@ def test_yaml_that_would_explode(padtorch, text, cause):
         (["--users", "many"], "users must be a whole number, found many"),
         (["--scenario.speed_kmh", "fast"], "must be a number or a list of 2 values, found fast"),
         (["--scenario.model", "F"], "'A' or 'B'"),
-        (["--array.rows", "x"], "array"),
+        (["--array.rows", "x"], "array.rows has a value of the wrong kind, found x"),
+        (["--scenario", "3"], "scenario must be a mapping"),
         (["--cases", "[{users: x}]"], "users must be a whole number"),
     ],
 )
 def test_messages_hide_the_parser(padtorch, flags, message):
     text = padtorch("evaluate", *flags, fails=message).err
-    assert not re.search(r"<class|Parser key|Union|typing\.|NoneType|Namespace", text)
+    assert not re.search(r"<class|Parser key|Union|typing\.|NoneType|Namespace|NestedArg", text)
 
 
 def test_an_accented_name_under_an_ascii_locale(tmp_path):
@@ -187,3 +188,10 @@ def test_one_field_of_a_files_array_is_changed(tmp_path, monkeypatch, capsys, la
     Path("b.yaml").write_text("array: {cols: 3}")
     array = printed_config(capsys, "evaluate", "--config", "a.yaml", *later)["array"]
     assert (array["rows"], array["cols"]) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    "words", [["--all_slots"], ["--all_slots", "true"], ["--all-slots", "--users", 8]]
+)
+def test_a_switch_needs_no_value(capsys, words):
+    assert printed_config(capsys, "evaluate", *words)["all_slots"] is True

@@ -235,3 +235,16 @@ def test_inspect_finds_each_fault(padtorch):
         assert part in text
     assert float(re.search(r"gain ([\d.]+) dB", text)[1]) == pytest.approx(1, abs=0.3)
     assert Path("inspect.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("jitter_db", [0.0, 0.2])
+def test_fast_uneven_samples_are_not_taken_for_jitter(jitter_db):
+    model = pt.CDL(SMALL)
+    slots, times, _ = pt.Sounding("U", 4, 1).schedule(
+        17, SMALL.sample_shape, users=2, generator=seeded()
+    )
+    h = model.at(model.rays(2, generator=seeded()), slots)
+    h = pt.Impairments(gain_jitter_db=jitter_db).measure(h, 25.0, generator=seeded())
+    found = diagnose(h, ARRAY, times=times)
+    assert found.gain_jitter_db == pytest.approx(jitter_db, abs=0.08)
+    assert found.phase_jitter_deg < 1

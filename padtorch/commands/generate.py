@@ -52,7 +52,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--redraw_phases",
-        action="store_true",
+        type=bool,
+        default=False,
         help="Give each ray a new phase beyond the sounded tones.",
     )
 

@@ -53,6 +53,10 @@ def _wanted(hint: Any) -> str:
 
 def _plain_message(message: str, parser: ArgumentParser) -> str:
     """Replace the parser's account of the types that it tried by what is wanted."""
+    if section := re.search(r'Parser key "([\w.]+)".*Unable to load config "(.*?)"', message, re.S):
+        return (
+            f"{section[1]} must be a mapping of its options or a YAML file, found {section[2]:.60}"
+        )
     keys = re.findall(r'(?:Parser key "|argument --)([\w.]+)', message)
     action = next((a for a in parser._actions if keys and a.dest == keys[0]), None)
     hint = getattr(action, "_typehint", None)
@@ -67,7 +71,8 @@ def _plain_message(message: str, parser: ArgumentParser) -> str:
     if own := re.search(r"\w+ must [^\n]*", message):
         return f"{keys[0]}: {own[0]}"
     value = re.findall(r"(?:Got|Given) value: ([^\n]*)", message)
-    found = f", found {value[-1]:.60}" if value else ""
+    value = re.findall(r"val='(.*?)'", message) or value
+    found = f", found {value[-1]:.60}" if value and "Namespace" not in value[-1] else ""
     if len(keys) > 1:
         return f"{'.'.join(keys)} has a value of the wrong kind{found}; see --help"
     return f"{keys[0]} must be {_wanted(hint)}{found}"
@@ -168,6 +173,9 @@ def parse(
     with explained(parser):
         common, flags = general.parse_known_args([underscores(argument) for argument in argv])
     _check_values(flags)
+    switches = {f"--{a.dest}" for a in parser._actions if getattr(a, "_typehint", None) is bool}
+    pairs = itertools.zip_longest(flags, flags[1:], fillvalue="--")
+    flags = [f"{a}=true" if a in switches and b.startswith("--") else a for a, b in pairs]
     options, configs = parser.get_defaults(), getattr(common, "config", [])
     for path in configs:
         content = read_config(Path(path))

@@ -11,12 +11,16 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
 from padtorch.core.checks import check_channel, check_samples
 from padtorch.core.elementary import abs2, nonzero, unit_power
+from padtorch.core.precision import guarded
 from padtorch.core.soundings import checked_observed, checked_times
 from padtorch.core.users import as_series
 from padtorch.functional.kernels.bins import bin_power
 from padtorch.functional.kernels.gram import mean_diagonal, time_gram
 from padtorch.functional.kernels.noise import noise_power
+from padtorch.functional.kernels.observation import observe
+from padtorch.functional.kernels.path_search import search_paths
 from padtorch.functional.kernels.transform import to_angle_delay
+from padtorch.functional.off_grid_pad import DEFAULT_PATHS, DEFAULT_ROUNDS
 from padtorch.functional.repair.alignment import align, live_tones
 from padtorch.functional.repair.gaps import blank_missing
 from padtorch.metrics.accuracy import aligned_nmse, nmse
@@ -122,6 +126,16 @@ def _jitter(history: Tensor) -> tuple[float, float]:
     return gain_db, 180 / math.sqrt(3) if phase > 0.6 else math.degrees(phase)
 
 
+def _small_jitter(window: Window, seen: Tensor, array: PanelArray) -> tuple[float, float]:
+    """Return the same from the gains that the search for paths finds, at any times and speed."""
+    history, seen = guarded(window.history[:4]), seen[:4]
+    when = checked_times(window.times, window.history)[:4]
+    observation = observe(history * seen, when, seen, array.grid, None)
+    logs = search_paths(observation, DEFAULT_PATHS, DEFAULT_ROUNDS)[1].log()
+    gain, phase = (x.square().nanmean().sqrt().item() for x in (logs.real, logs.imag))
+    return gain * 20 / math.log(10), math.degrees(phase)
+
+
 def _score(
     method: str, window: Window, array: PanelArray, repairs: Repairs, aligned: bool
 ) -> float:
@@ -207,7 +221,11 @@ def diagnose(
     return Diagnosis(
         _snr_db(history, usable, ~junk & ~empty, array),
         spread.nanmean().sqrt().item(),
-        *_jitter(window.history),
+        *(
+            _jitter(window.history)
+            if repairs.align
+            else _small_jitter(window._replace(history=history), sound, array)
+        ),
         lost.float().mean().item(),
         empty.nonzero()[:, 0].tolist(),
         junk.nonzero()[:, 0].tolist(),
