@@ -93,15 +93,19 @@ def load(name: str, folder: Path) -> Results:
     )
 
 
-def write(name: str, results: Results, root: Path = ROOT) -> None:
-    """Put a table between its markers, and its plot in docs/figures. The CSV has the intervals."""
-    columns, plot = LOOKS[name]
-    table = re.sub(r" ±[\d.]+", "", results.to_markdown(columns))
+def place(name: str, table: str, root: Path = ROOT) -> None:
+    """Put a table between its markers, on whichever page has them."""
     marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (root / "README.md", *root.glob("docs/**/*.md")):
         text, count = marked.subn(lambda m: f"{m[1]}\n{table}\n{m[2]}", page.read_text("utf-8"))
         if count:
             page.write_text(text, "utf-8")
+
+
+def write(name: str, results: Results, root: Path = ROOT) -> None:
+    """Write a table into the manual, and its plot to docs/figures. The CSV has the intervals."""
+    columns, plot = LOOKS[name]
+    place(name, re.sub(r" ±[\d.]+", "", results.to_markdown(columns)), root)
     if plot is not None:
         save_figure(plot(results), root / "docs" / "figures" / f"{name}.png")
 
@@ -119,6 +123,8 @@ def main() -> None:
     settings = parser.parse_args()
     if unknown := set(settings.names) - set(LOOKS):
         parser.error(f"no table is named {', '.join(unknown)}")
+    if settings.action == "write" and (counts := settings.results / "runaways.md").exists():
+        place("runaways", counts.read_text("utf-8"))
     for name in settings.names or LOOKS:
         if settings.action == "write":
             write(name, load(name, settings.results))
