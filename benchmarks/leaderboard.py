@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from padtorch.cli import main as padtorch
 from padtorch.evaluation import Results
 from padtorch.evaluation.plots import across_cases
+from padtorch.evaluation.results import Estimate
 from padtorch.io.figures import Picture, save_figure
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +59,28 @@ def against_time(results: Results) -> Figure:
     return figure
 
 
+def dots(results: Results, column: str = "nmse_db", label: str | None = None) -> Figure:
+    """Plot unrelated cases side by side, without lines between them."""
+    figure = across_cases(results, column)
+    axes = figure.axes[0]
+    for line in (*axes.lines, *figure.legends[0].get_lines()):
+        line.set(linestyle="none", markersize=7)
+    axes.set(xlim=(-0.5, len(results.cases) - 0.5), ylabel=label or axes.get_ylabel())
+    return figure
+
+
+def against_kalman(results: Results) -> Figure:
+    base = {row.case: row.nmse_db.value for row in results.rows if row.method == "Kalman AR"}
+    rows = [
+        replace(row, nmse_db=Estimate(*[row.nmse_db.value - base[row.case]] * 3))
+        for row in results.rows
+        if row.method != "Hold last"
+    ]
+    figure = dots(replace(results, rows=rows), label="NMSE over Kalman's (dB)")
+    figure.axes[0].autoscale(axis="y")
+    return figure
+
+
 def _first(results: Results, count: int) -> Results:
     cases = dict(list(results.cases.items())[:count])
     return replace(results, cases=cases, rows=[row for row in results.rows if row.case in cases])
@@ -68,13 +91,13 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "headline": (["nmse_db", "rate_share"], lambda r: r.plot("rate_by_slot")),
     "speed_and_snr": (["nmse_db"], lambda r: r.plot("across_cases")),
     "uma": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
-    "faults": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("across_cases")),
+    "faults": (["nmse_db", "p99_nmse_db"], dots),
     "sounding": (["nmse_db", "rate_share"], lambda r: _first(r, 2).plot("rate_by_slot")),
     "fdd": (["nmse_db"], lambda r: r.plot("error_vs_distance")),
     "raytraced": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("rate_vs_snr")),
-    "wifi": (["aligned_nmse_db"], lambda r: across_cases(r, "aligned_nmse_db")),
+    "wifi": (["aligned_nmse_db"], lambda r: dots(r, "aligned_nmse_db")),
     "cost": (["nmse_db", "ms_per_user"], against_time),
-    "losses": (["nmse_db"], lambda r: r.plot("across_cases")),
+    "losses": (["nmse_db"], against_kalman),
     "repairs": (["rate_share"], None),
 }
 HEADLINE = ("Hold last", "Vector Prony", "PAD", "PooledPAD", "SpectralPAD", "RNN", "Hybrid")

@@ -178,6 +178,7 @@ def test_compile(predictor, backend):
 
 
 def test_export(predictor):
+    torch.compiler.reset()
     exported = torch.export.export(predictor, (channel(2, 6),)).module()
     history = channel(2, 6, seed=1)
     assert_near(exported(history), predictor(history), 1e-4)

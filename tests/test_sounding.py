@@ -262,3 +262,13 @@ def test_the_running_link_example(tmp_path, capsys):
     perfect, predicted, held = map(float, re.findall(r": ([\d.]+)", capsys.readouterr().out))
     assert held < 0.8 * perfect < 0.9 * perfect < predicted
     assert (tmp_path / "link.png").exists()
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_free_paths_at_random_times(seed, dtype):
+    times = (0.25 + 1.5 * torch.rand(8 + 4 * seed, generator=seeded(seed))).double().cumsum(0)
+    history = waves(PATHS[: 1 + seed % 2], times, dtype=dtype)
+    future = waves(PATHS[: 1 + seed % 2], times[-1:] + 0.5, dtype=dtype)
+    for predictor in (pt.SpectralPAD(ARRAY, [0.5]), pt.Resampled(pt.PooledPAD(ARRAY, [0.5]))):
+        assert pt.nmse(predictor(history, times=times), future) < -30

@@ -30,8 +30,8 @@ def readable(x: Tensor) -> bool:
 
 
 def _fits(shape: Sequence[int], full: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(full), strict=False)
-    return len(shape) <= len(full) and all(size in (1, whole) for size, whole in pairs)
+    spare = len(full) - len(shape)
+    return spare >= 0 and all(size in (1, full[spare + at]) for at, size in enumerate(shape))
 
 
 def checked_times(times: Any, history: Tensor) -> Tensor:

@@ -180,7 +180,7 @@ def spectral_forecast(
     floor = _least_noise(data, weight) if parts else torch.zeros_like(times[:, 0])
 
     # 2. Group the bins as PooledPAD does, and fit each group's spectrum.
-    def fit(samples: Tensor, newest: Tensor, noise: Tensor | None = None) -> _Model:
+    def fit(samples: Tensor, newest: Tensor, noise: "Tensor | None" = None) -> _Model:
         shifted = ShiftedGrid(grid, grid_ramp(samples, grid, best_grid_shift(newest, grid)))
         bins = shifted.to_bins(samples)
         groups = group_bins(bins, grid, own, seen=None if even else lines.seen[:, 0])

@@ -52,7 +52,8 @@ def _doubts(stats: BinStatistics, misfit: Misfit, power: Tensor) -> list[Tensor]
     def of_user(x: Tensor) -> Tensor:
         return (x * weight).sum(-1, keepdim=True).expand_as(x)
 
-    shares = [x / power for x in misfit[:2]] + [of_user(x) / of_user(power) for x in misfit[:2]]
+    levels = misfit.level, misfit.excess
+    shares = [x / power for x in levels] + [of_user(x) / of_user(power) for x in levels]
     weak = stats.weak_gram.diagonal(dim1=-2, dim2=-1).real
     course = torch.cat([abs2(stats.strong).mean(-1), weak], 1) + stats.noise[:, None, None]
     course = course + _MIN_MISFIT * course.mean(-1, keepdim=True)

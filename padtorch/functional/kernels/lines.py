@@ -11,6 +11,7 @@ from padtorch.functional.kernels.solvers import factorize, inverse, regularize, 
 from padtorch.functional.kernels.spectra import tones
 
 _STRIDE = 1.4  # Plain multiplicative steps are too short; this power of them is still stable.
+_MOST_POWER = 4.0  # Of a line in a bin of unit power: a starved line may overshoot far beyond it.
 _LOADING = 1e-11  # Relative to a bin's power: what double precision can fit beneath a line.
 
 
@@ -45,7 +46,9 @@ class Lines:
 
     def response(self, matrix: Tensor) -> Tensor:
         """Return ``a^H M a`` for each tone ``a``, ``[user, filter, line]``."""
-        return (matrix.real + matrix.imag).flatten(2) @ self._outer.mT
+        # An inverse is not quite Hermitian, and the packing would take its rounding for signal.
+        twice = matrix + matrix.mH
+        return (twice.real + twice.imag).flatten(2) @ self._outer.mT * 0.5
 
     def solve(self, covariance: Tensor, rhs: Tensor, load: Tensor) -> Tensor:
         """Solve with what :meth:`covariance` returned, plus ``load`` on its diagonal."""
@@ -115,5 +118,6 @@ def fit_lines(
         # Rounding may leave either below zero where a tone is almost certain.
         floor = nonzero(1e-15 * trace(precision))[..., None]
         power = power * ((found.relu() + floor) / (expected.relu() + floor)) ** _STRIDE
+        power = power.clamp(max=_MOST_POWER)
         misfit = misfit * (trace(whitened).relu() / nonzero(trace(precision)))
     return power, misfit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, widen
+from padtorch.core.elementary import abs2, nonzero, rescale, widen
 from padtorch.functional.kernels.atoms import correlate, overlap, posterior, superimpose
 from padtorch.functional.kernels.observation import Observation, mean_power, thermal_noise
 from padtorch.functional.kernels.path_fit import improve_paths, strongest_paths
@@ -72,7 +72,7 @@ def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
         + _FALSE_JITTER * unfound
         + (3 * unfound).square()
     )
-    return ratio / (1 + (chance / nonzero(roughness)) ** 4)[:, None]
+    return rescale(ratio, 1 / (1 + (chance[:, None] / nonzero(roughness[:, None])) ** 4))
 
 
 @torch.no_grad()
