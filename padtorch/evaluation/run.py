@@ -93,7 +93,7 @@ def _check_history(methods: Sequence[Method], source: Source) -> None:
     if named and history > _LONG_HISTORY and history * source.users > _MOST_IDLE_SAMPLES:
         raise ValueError(
             f"a history of {history} for {source.users} users would take very long, and these "
-            f"methods gain next to nothing beyond 128 samples; use a history of at most "
+            f"methods gain next to nothing beyond 96 samples; use a history of at most "
             f"{_LONG_HISTORY}, or at most {_MOST_IDLE_SAMPLES // history} users"
         )
 

@@ -46,7 +46,7 @@ def pad(
 
     Args:
         history: At least ``2 * order`` samples. Further samples add equations; with the
-            default order, up to 128.
+            default order, up to 96.
         grid: ``PanelArray.grid``.
         horizon: The steps to predict.
         order: The paper's ``N``; by default half the history, at most 16.

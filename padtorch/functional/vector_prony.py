@@ -32,7 +32,7 @@ def half_the_history(samples: int) -> int:
 
 def default_window(history: Tensor, order: int | None) -> Tensor:
     """Return the samples of ``[user, time, ...]`` that a recurrence for each series is fit to."""
-    return history if order else history[:, -8 * MAX_DEFAULT_ORDER :]
+    return history if order else history[:, -6 * MAX_DEFAULT_ORDER :]
 
 
 def gram_length(order: int) -> int:
@@ -98,7 +98,7 @@ def scalar_prony(
     """Predict each entry of ``[..., time, rx, tx, freq]`` with a recurrence of its own.
 
     The noise that sets the ridge is estimated from all of a user's entries. For unrelated
-    series, use :func:`prony`. With the default order, the newest 128 samples are used.
+    series, use :func:`prony`. With the default order, the newest 96 samples are used.
     """
     if not is_whole(horizon):
         return at_steps(
