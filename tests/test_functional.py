@@ -150,7 +150,7 @@ def test_repairs_recover_most_of_the_loss(faults):
     mended = pt.FillGaps(plain) if faults[2] else plain
     mended = pt.Aligned(mended) if faults[0] else mended
     best, worst = (pt.sgcs(plain(x), future) for x in (history, impaired))
-    assert worst < best - 0.1
+    assert worst < best - (0.15 if faults[0] else 0.14)  # The misfit softens a lost sample.
     assert pt.sgcs(mended(impaired, lost), future) > worst + 0.8 * (best - worst)
 
 

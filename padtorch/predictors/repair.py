@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from padtorch.core.checks import check_channel
 from padtorch.core.soundings import checked_observed
 from padtorch.functional.repair.alignment import Tones, align_live
 from padtorch.functional.repair.gaps import blank_missing, fill_gaps
@@ -40,11 +41,7 @@ class Aligned(Wrapper):
         per_antenna: bool = False,
     ) -> None:
         super().__init__(predictor)
-        self.tones, self.gain, self.per_antenna = (
-            tones,
-            gain,
-            per_antenna,
-        )
+        self.tones, self.gain, self.per_antenna = tones, gain, per_antenna
 
     def forward(
         self,
@@ -53,12 +50,11 @@ class Aligned(Wrapper):
         times: Tensor | None = None,
         observed: Tensor | None = None,
     ) -> Tensor:
-        if observed is not None:
+        if observed is not None or takes(self.predictor, "observed"):
+            check_channel(history, "history")
             observed = checked_observed(observed, history)
             history = torch.where(observed, history, 0)
             observed = observed & ~blank_missing(history, missing)[1][..., None, None, None]
-        elif takes(self.predictor, "observed"):
-            observed = ~blank_missing(history, missing)[1][..., None, None, None]
         aligned, live = align_live(history, missing, self.tones, self.gain, self.per_antenna)
         extras = sounding_arguments(self.predictor, times=times, observed=observed)
         future, held = self.predictor(aligned, **extras), history[..., -1:, :, :, :]
