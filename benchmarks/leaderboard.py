@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from padtorch.cli import main as padtorch
 from padtorch.evaluation import Results
 from padtorch.evaluation.plots import across_cases
-from padtorch.evaluation.results import Estimate
+from padtorch.evaluation.rows import Estimate
 from padtorch.io.figures import Picture, save_figure
 
 ROOT = Path(__file__).parents[1]
@@ -100,6 +100,7 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "losses": (["nmse_db"], against_kalman),
     "repairs": (["rate_share"], None),
 }
+STUDIES = ("runaways", "ablation")  # Benchmarks that print their own table.
 HEADLINE = ("Hold last", "Vector Prony", "PAD", "PooledPAD", "SpectralPAD", "RNN", "Hybrid")
 
 
@@ -146,8 +147,9 @@ def main() -> None:
     settings = parser.parse_args()
     if unknown := set(settings.names) - set(LOOKS):
         parser.error(f"no table is named {', '.join(unknown)}")
-    if settings.action == "write" and (counts := settings.results / "runaways.md").exists():
-        place("runaways", counts.read_text("utf-8"))
+    for study in STUDIES if settings.action == "write" else ():
+        if (table := settings.results / f"{study}.md").exists():
+            place(study, table.read_text("utf-8"))
     for name in settings.names or LOOKS:
         if settings.action == "write":
             write(name, load(name, settings.results))

@@ -1,6 +1,6 @@
 """Batched, differentiable channel prediction for massive MIMO."""
 
-from padtorch import functional
+from padtorch import _moved, functional
 from padtorch.channel import (
     CDL,
     Dynamics,
@@ -14,7 +14,7 @@ from padtorch.channel import (
     ray_bound,
 )
 from padtorch.core.chunks import chunk_memory
-from padtorch.core.soundings import Forecast
+from padtorch.core.history import Forecast
 from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
@@ -46,6 +46,8 @@ from padtorch.predictors import (
     build_predictor,
     load_predictor,
 )
+
+_moved.register()
 
 __version__ = "0.2.0"
 

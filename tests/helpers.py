@@ -12,6 +12,9 @@ ROOT = Path(__file__).parents[1]
 ARRAY = pt.PanelArray(rows=2, cols=4, polarizations=2)
 SMALL = pt.Scenario(speed_kmh=30.0, bs_array=ARRAY, subcarriers=20)
 SMALL_FLAGS = ["--scenario.bs_array.cols", "4", "--scenario.subcarriers", "12"]
+UNEVEN = torch.tensor([0, 1.3, 1.9, 3.2, 4.0, 5.1, 5.6, 7.4]).double()
+TWO_PATHS = [[0.21, 0.1, 0.2, -0.1], [-0.07, -0.3, 0.0, -0.3]]
+PATHS = [[0.113, 0.21, -0.17, -0.131], [-0.052, -0.33, 0.29, -0.377], [0.301, 0.07, 0.41, -0.62]]
 QUADRIGA = ROOT.parent / "shared" / "data" / "quadriga_uma_nlos.mat"
 QUADRIGA_AXES = "batch batch time freq col row pol"
 
@@ -68,3 +71,7 @@ def shared_data(name):
     if not path.exists():
         pytest.skip(f"{name} is absent")
     return pt.read_channels(path, "batch time rx tx freq")
+
+
+def hold(history):
+    return history[:, -1:].expand(-1, 8, -1, -1, -1)

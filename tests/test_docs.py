@@ -59,7 +59,10 @@ def test_the_leaderboard_writes_tables_from_results(tmp_path):
     assert "stale" not in page.read_text()
     assert (tmp_path / "docs/figures/uma.png").exists()
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    assert set(re.findall(r"<!-- table: (\w+) -->\n\n\|", text)) == {*leaderboard.LOOKS, "runaways"}
+    assert set(re.findall(r"<!-- table: (\w+) -->\n\n\|", text)) == {
+        *leaderboard.LOOKS,
+        *leaderboard.STUDIES,
+    }
 
 
 @each([page for page in PAGES if blocks(page, "sh")])

@@ -15,7 +15,7 @@ from padtorch.evaluation.run import ALL_METHODS, _blocks
 from padtorch.evaluation.sources import GeneratedSource
 from padtorch.training.fit import _trainer_options, fit
 from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda
-from tests.test_training import GRU, QUIET, data
+from tests.training.test_fit import GRU, QUIET, data
 
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv")
 

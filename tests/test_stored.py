@@ -11,7 +11,8 @@ from padtorch.evaluation import Results
 from padtorch.io.weights import read_weights
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.fit import fit
-from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel
+from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel, seeded
+from tests.stored import modules
 
 STORED = ROOT / "tests" / "stored"
 
@@ -78,3 +79,42 @@ def test_channels_of_version_2(suffix):
 def test_results_of_version_2():
     path = STORED / "results_v2.json"
     assert Results.load(path).to_json() == path.read_text("utf-8")
+
+
+def use(thing):
+    history = modules.history()
+    if isinstance(thing, pt.Stream):
+        thing.push(history[:, 8], 8.5)
+        return thing.predict()
+    if isinstance(thing, pt.CDL):
+        return thing.sample(2, 3, generator=seeded())
+    if isinstance(thing, pt.Rays):
+        return pt.CDL(modules.SCENARIO).synthesize(thing, 3)
+    if isinstance(thing, pt.Impairments):
+        return thing.measure(history, 20.0, generator=seeded())
+    if isinstance(thing, pt.Sounding):
+        return thing.schedule(4, (2, 8, 6), generator=seeded()).times
+    return thing.update(history) if isinstance(thing, pt.LongTermCovariance) else thing(history)
+
+
+@pytest.mark.parametrize("release", [1, 2])
+@torch.no_grad()
+def test_what_a_release_saved_whole_works_as_if_built_today(release):
+    saved = torch.load(STORED / f"modules_v{release}.pt", weights_only=False)  # Our own file.
+    built = modules.first_release(version=1) if release == 1 else modules.second_release()
+    assert saved.keys() == built.keys()
+    for name, thing in saved.items():
+        assert_near(use(thing), use(built[name]), 1e-4)
+        if hasattr(thing, "options") and callable(thing.options):
+            assert thing.options() == built[name].options(), name
+
+
+def test_the_saved_modules_cover_the_public_ones():
+    kinds = {x for x in vars(pt).values() if isinstance(x, type) and issubclass(x, torch.nn.Module)}
+    assert {kind.__name__ for kind in kinds} - set(modules.second_release()) == {"Predictor"}
+
+
+def test_the_state_of_an_interpolated_module_loads():
+    module = pt.build_predictor("tests.stored.modules.Own", ARRAY, [1.5])
+    module.load_state_dict({"predictor.gain": torch.zeros(2, 1, 1, 1)})
+    assert not module.module.gain.any()

@@ -10,7 +10,7 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import RayFactors, ray_factors, superpose
 from padtorch.core.checks import Horizon, check_channel, check_range, horizon_steps
 from padtorch.core.elementary import widen
-from padtorch.functional.kernels.solvers import factorize, solve_factored
+from padtorch.functional.linalg.solvers import factorize, solve_factored
 
 
 def _correlate(factors: RayFactors, history: Tensor) -> Tensor:

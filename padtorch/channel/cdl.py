@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,6 +51,10 @@ class CDL:
                 AliasingWarning,
                 stacklevel=2,
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # One that release 0.1 saved has no profile.
+        vars(self).update(state, profile=state.get("profile") or scaled_profile(state["scenario"]))
 
     def rays(
         self, users: int, *, generator: torch.Generator, device: torch.device | str | None = None

@@ -13,6 +13,7 @@ from padtorch.channel.rays import Rays
 from padtorch.channel.sounding import Sounding
 from padtorch.core.checks import horizon_steps, is_whole
 from padtorch.core.elementary import constant
+from padtorch.core.history import History
 
 
 class Window(NamedTuple):
@@ -36,13 +37,12 @@ class Window(NamedTuple):
 
     def masked(self, history: Tensor) -> "Window":
         """Return the window with this history, less what was not observed."""
-        hidden = history if self.observed is None else torch.where(self.observed, history, 0)
-        return self._replace(history=hidden)
+        return self._replace(history=History(history, observed=self.observed).masked().data)
 
-    def sounding(self) -> dict[str, Tensor]:
-        """Return those of ``times`` and ``observed`` that a predictor needs."""
-        given = {"times": self.times, "observed": self.observed}
-        return {name: value for name, value in given.items() if value is not None}
+    @property
+    def past(self) -> History:
+        """The history with its sounding."""
+        return History(self.history, self.times, self.observed)
 
 
 @dataclass(frozen=True)

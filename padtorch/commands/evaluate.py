@@ -11,7 +11,7 @@ from jsonargparse import ArgumentParser, Namespace
 from rich.console import Console
 
 from padtorch.channel import Scenario
-from padtorch.commands.options import built, explained
+from padtorch.commands.options import explained
 from padtorch.commands.shared import (
     add_device_argument,
     add_file_arguments,
@@ -20,7 +20,6 @@ from padtorch.commands.shared import (
     next_free,
     open_file,
     progress_bar,
-    read_repairs,
 )
 from padtorch.core.checks import check_choice, check_int
 from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate
@@ -31,6 +30,7 @@ from padtorch.evaluation.run import expand_all
 from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
+from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.predictors.loading import NAMED, SHIPPED, weights_files
 
 MAX_CASES = 10_000
@@ -77,8 +77,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
     parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
     parser.add_argument("--data", type=str | None, help="Evaluate on this file, folder or pattern.")
-    parser.add_argument("--target", type=str | None, help="A file with the samples that follow.")
-    parser.add_argument("--target_variable", type=str | None, help="Which array of that file.")
     parser.add_argument(
         "--stride",
         type=int | None,
@@ -87,7 +85,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--noise_draws", type=int, default=1, help="Uses of each window, with fresh noise."
     )
-    add_file_arguments(parser)
+    add_file_arguments(parser, target=True)
     add_repair_arguments(parser)
     parser.add_class_arguments(Case, instantiate=False)
     parser.set_defaults({"scenario.speed_kmh": None})  # To tell whether the user gave one.
@@ -145,7 +143,9 @@ def read_cases(options: Namespace) -> list[Case]:
 
 
 def _with_repairs(method: str | dict, options: Namespace) -> str | dict:
-    repairs = {key: value for key, value in vars(read_repairs(options)).items() if value}
+    repairs = {
+        key: value for key, value in vars(Repairs(**chosen(Repairs, options))).items() if value
+    }
     if not repairs or is_reference(method):
         return method
     return repairs | ({"class_path": method} if isinstance(method, str) else method)
@@ -189,11 +189,8 @@ def run(options: Namespace) -> None:
     ):
         options.columns = list(ALIGNED_COLUMNS)
     if options.data is not None:
-        target = {"target": options.target, "target_variable": options.target_variable}
-        file = open_file(options.data, options, **target)
-    elif given := [
-        key for key in ("axes", "variable", "target", "stride", "times", "observed") if options[key]
-    ]:
+        file = open_file(options.data, options)
+    elif given := [key for key in ("stride", *chosen(FileOptions, options)) if options[key]]:
         raise ValueError(f"{given[0]} describes a file; name one with --data")
     for name in REPORT_FILES:
         check_not_input(
@@ -207,7 +204,6 @@ def run(options: Namespace) -> None:
             methods,
             cases,
             file=file,
-            array=built(options).array,
             stride=options.stride,
             noise_draws=options.noise_draws,
             snr_db=options.snr_db,

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor, nn
 
-from padtorch.channel.windows import Window
 from padtorch.commands.options import require
 from padtorch.commands.shared import (
     add_band_argument,
@@ -19,16 +19,16 @@ from padtorch.commands.shared import (
     checked_device,
     open_file,
     progress_bar,
-    read_repairs,
 )
 from padtorch.core.checks import band_tones, check_int, typed_steps
-from padtorch.functional.repair.gaps import blank_missing
+from padtorch.core.history import History
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
 from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import BLOCK_BYTES
-from padtorch.predictors.adapting import adapt
+from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.loading import NAMED, SHIPPED, build_predictor, weights_files
-from padtorch.predictors.own_modules import run_predictor
+from padtorch.predictors.wrappers.adapter import adapt
+from padtorch.predictors.wrappers.calling import run_predictor
 
 MAX_DEFAULT_HISTORY = 64
 
@@ -103,16 +103,14 @@ def _predict(
             None if x is None else x[live].to(device)
             for x in file.sounding(users, starts, windows.shape[1])
         )
-        sounding = Window(windows, future, times, observed).sounding()
+        past = History(windows[live].to(device), times, observed)
         try:
-            found = run_predictor(
-                predictor, windows[live].to(device), shape[0], shape[1], **sounding
-            )
+            found = run_predictor(predictor, past, (len(live), *future.shape[1:]))
         except ValueError as error:
             raise ValueError(f"{file.path}: {error}") from error
         future[live] = found.to("cpu", future.dtype)
     for at in (~future.isfinite()).flatten(1).any(1).nonzero()[:1, 0].tolist():
-        if blank_missing(windows[at], None)[1].all():
+        if not History(windows[at]).without_lost().present.any():
             file.explain_loss(users[at], windows[at])
         raise ValueError(
             f"{file.path}: the prediction for batch {users[at]} is not finite; try another method"
@@ -139,9 +137,11 @@ def run(options: Namespace) -> None:
         count = file.window_count(history, options.stride)
         starts = range(0, count * options.stride, options.stride)
     array, band = file.panel_array(), band_tones(options.target_band)
-    task = {"uneven": file.times is not None, "partial": file.observed is not None}
+    task: dict[str, Any] = {"uneven": file.times is not None, "partial": file.observed is not None}
     predictor = build_predictor(options.method, array, steps, band)
-    predictor, adapter = adapt(predictor, read_repairs(options), frequencies=band, **task)
+    predictor, adapter = adapt(
+        predictor, Repairs(**chosen(Repairs, options)), frequencies=band, **task
+    )
     predictor = predictor.to(device).eval()
 
     dtype = file.read(slice(1), slice(starts[0], starts[0] + 1)).dtype

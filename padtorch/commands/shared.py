@@ -1,87 +1,44 @@
 """The options that several commands share."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
 from rich.console import Console
 from rich.progress import Progress
 
-from padtorch.channel.array import PanelArray
 from padtorch.commands.options import built
-from padtorch.io.axes import PRESETS
 from padtorch.io.channel_file import ChannelFile
-from padtorch.predictors.adapting import Repairs
+from padtorch.io.options import FileOptions, Repairs, chosen
 
 
-def add_file_arguments(parser: ArgumentParser) -> None:
-    """Add the options that say how to read a user's file."""
-    group = parser.add_argument_group("Reading a file")
-    group.add_argument(
-        "--axes",
-        type=str | None,
-        help="The file's axes in order, from batch, time, rx, tx (or pol, col, row), freq and "
-        f"complex; or a preset: {', '.join(PRESETS)}.",
-    )
-    group.add_argument("--variable", type=str | None, help="Which array, if there are several.")
-    group.add_argument(
-        "--array",
-        type=PanelArray | None,
-        help="The base station's array, if the file has only a tx axis: "
-        "--array.rows 2 --array.cols 8 --array.polarizations 2.",
-    )
-    group.add_argument("--times", type=str | None, help="The variable with each sample's time.")
-    group.add_argument(
-        "--observed",
-        type=str | None,
-        help="The variable that is nonzero where the channel was measured.",
-    )
-    group.add_argument(
-        "--period",
-        type=float | None,
-        help="One period, in which steps count, in the unit of --times. By default 1, or the "
-        "median spacing if that is not between 0.1 and 10.",
+def _add_options(parser: ArgumentParser, title: str, kind: type, skip: Sequence[str] = ()) -> None:
+    group = parser.add_argument_group(title)
+    for option in (option for option in fields(kind) if option.name not in skip):
+        how = {"action": "store_true"} if option.type is bool else {"type": option.type}
+        group.add_argument(f"--{option.name}", help=option.metadata["help"], **how)
+
+
+def add_file_arguments(parser: ArgumentParser, target: bool = False) -> None:
+    """Add the :class:`FileOptions`; those of a second file only with ``target``."""
+    _add_options(
+        parser, "Reading a file", FileOptions, () if target else ("target", "target_variable")
     )
 
 
 def add_repair_arguments(parser: ArgumentParser) -> None:
-    """Add the options of :class:`Repairs`."""
-    group = parser.add_argument_group("Repairing a measured history")
-    group.add_argument(
-        "--align",
-        action="store_true",
-        help="Remove each sample's phase, timing offset and gain first.",
-    )
-    group.add_argument(
-        "--per_antenna", action="store_true", help="Align each antenna's phase on its own."
-    )
-    group.add_argument(
-        "--tones",
-        type=list[int] | None,
-        help="The live subcarriers for aligning, as in --tones 6:31 33:58, ends included. "
-        "By default they are found.",
-    )
-    group.add_argument(
-        "--fill_gaps",
-        action="store_true",
-        help="Interpolate samples that are all zero or hold NaN.",
-    )
+    """Add the :class:`Repairs`."""
+    _add_options(parser, "Repairing a measured history", Repairs)
 
 
-def open_file(path: str, options: Namespace, **more: Any) -> ChannelFile:
+def open_file(path: str, options: Namespace, allow_nan: bool = False) -> ChannelFile:
     """Open a file with the options of :func:`add_file_arguments`."""
-    given = {key: options[key] for key in ("variable", "times", "observed", "period")}
-    given = {"allow_nan": options.get("fill_gaps"), "array": built(options).array} | given | more
-    return ChannelFile(path, options.axes, **given)
-
-
-def read_repairs(options: Namespace) -> Repairs:
-    """Collect the options of :func:`add_repair_arguments`."""
-    return Repairs(**{key: options[key] for key in vars(Repairs())})
+    allow_nan = allow_nan or bool(options.get("fill_gaps"))
+    return ChannelFile(path, allow_nan=allow_nan, **chosen(FileOptions, built(options)))
 
 
 def add_band_argument(parser: ArgumentParser, text: str) -> None:

@@ -4,6 +4,7 @@ import itertools
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
@@ -11,17 +12,26 @@ from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from padtorch.commands.options import built, underscores
+from padtorch.io.options import FileOptions, Repairs
 from padtorch.training import ChannelDataModule, PredictorModule, fit
 from padtorch.training.fit import TRAINER_DEFAULTS, checkpoint_path
 from padtorch.training.settings import settings_path
 
 # Flags that `evaluate` has too, and that stand for an option of the data here.
 _AS_IN_EVALUATE = (
-    *("axes", "variable", "target", "target_variable", "array", "times", "observed", "period"),
-    *("align", "fill_gaps", "per_antenna", "tones", "history", "horizon", "sample_snr_db"),
-    *("scenario", "impairments", "sounding", "channel", "seed"),
+    *(option.name for kind in (FileOptions, Repairs) for option in fields(kind)),
+    *(
+        "history",
+        "horizon",
+        "sample_snr_db",
+        "scenario",
+        "impairments",
+        "sounding",
+        "channel",
+        "seed",
+    ),
 )
-_SWITCHES = ("align", "fill_gaps", "per_antenna")
+_SWITCHES = tuple(option.name for option in fields(Repairs) if option.type is bool)
 _SHORT_HELP = """usage: padtorch train [options]
 
 Train a predictor with Lightning.

@@ -130,3 +130,8 @@ def band_tones(band: Sequence[int] | None) -> range | None:
     check_int(band[0], "the first tone of target_band", -MAX_TONE, MAX_TONE)
     check_int(band[1], "the last tone of target_band", band[0], MAX_TONE)
     return range(band[0], band[1] + 1)
+
+
+def horizon_argument(steps: Sequence[float]) -> Horizon:
+    """Write steps as the plain count where that says the same, as most modules expect."""
+    return len(steps) if list(steps) == list(range(1, len(steps) + 1)) else list(steps)

@@ -37,3 +37,8 @@ def is_traced() -> bool:
 def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return the identity matrix."""
     return torch.eye(size, dtype=dtype, device=device)
+
+
+def readable(x: Tensor) -> bool:
+    """Tell whether the values of ``x`` can be looked at, which tracing and ``meta`` rule out."""
+    return not (x.is_meta or torch.compiler.is_compiling())

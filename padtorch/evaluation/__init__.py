@@ -4,7 +4,8 @@ from padtorch.evaluation.cases import Case, default_cases, reference_cases
 from padtorch.evaluation.diagnosis import Diagnosis, diagnose
 from padtorch.evaluation.path_plot import plot_paths
 from padtorch.evaluation.report import write_report
-from padtorch.evaluation.results import Estimate, Results, Row
+from padtorch.evaluation.results import Results
+from padtorch.evaluation.rows import Estimate, Row
 from padtorch.evaluation.run import DEFAULT_METHODS, evaluate
 from padtorch.evaluation.tables import latex_table, markdown_table
 

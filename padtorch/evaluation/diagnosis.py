@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,23 +12,24 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
 from padtorch.core.checks import check_channel, check_samples
 from padtorch.core.elementary import abs2, nonzero, unit_power
+from padtorch.core.frame import as_series
+from padtorch.core.history import History, checked_observed, checked_times
 from padtorch.core.precision import guarded
-from padtorch.core.soundings import checked_observed, checked_times
-from padtorch.core.users import as_series
-from padtorch.functional.kernels.bins import bin_power
-from padtorch.functional.kernels.gram import mean_diagonal, time_gram
-from padtorch.functional.kernels.noise import noise_power
-from padtorch.functional.kernels.observation import observe
-from padtorch.functional.kernels.path_search import search_paths
-from padtorch.functional.kernels.transform import to_angle_delay
+from padtorch.functional.bins.noise import noise_power
+from padtorch.functional.bins.selection import bin_power
+from padtorch.functional.bins.transform import to_angle_delay
+from padtorch.functional.doppler.jitter import jitter_variance
+from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 from padtorch.functional.off_grid_pad import DEFAULT_PATHS, DEFAULT_ROUNDS
+from padtorch.functional.paths.observation import observe
+from padtorch.functional.paths.search import search_paths
 from padtorch.functional.repair.alignment import align, live_tones
-from padtorch.functional.repair.gaps import blank_missing
+from padtorch.io.options import Repairs
 from padtorch.metrics.accuracy import aligned_nmse, nmse
-from padtorch.predictors.adapting import Repairs, adapt
 from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
-from padtorch.predictors.own_modules import run_window
+from padtorch.predictors.wrappers.adapter import adapt
+from padtorch.predictors.wrappers.calling import run_window
 
 _DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no channel.
 _WORTHWHILE_DB = 0.7  # A repair or a slower predictor must gain this much.
@@ -118,19 +120,22 @@ def _jitter(history: Tensor) -> tuple[float, float]:
     aligned = align(history)
     ratio = (history.conj() * aligned).sum((2, 3, 4))
     size = abs2(aligned).sum((2, 3, 4)) / nonzero(abs2(history * (aligned != 0)).sum((2, 3, 4)))
-    whole = (ratio != 0).unfold(1, 3, 1).all(-1)
-    bend = (ratio[:, 2:] * ratio[:, :-2] * ratio[:, 1:-1].conj().square()).angle()[whole]
-    gain = (10 * nonzero(size).log10()).diff(n=2)[whole]
-    gain_db, phase = ((x.square().mean() / 6).sqrt().nan_to_num().item() for x in (gain, bend))
-    # Wrapped, the bends of a random phase are uniform, which would read as 42 degrees.
-    return gain_db, 180 / math.sqrt(3) if phase > 0.6 else math.degrees(phase)
+    steps = ratio[:, 1:] * ratio[:, :-1].conj()
+    steps = (steps * steps.sum(1, keepdim=True).conj()).angle()  # Without the mean Doppler.
+    phase, times = torch.nn.functional.pad(steps, (1, 0)).cumsum(1), History(history).sample_times
+    gain_db, phase_rad = (
+        jitter_variance(x, times, ratio != 0).nanmean().sqrt().item()
+        for x in (10 * nonzero(size).log10(), phase)
+    )
+    # Unwrapped, a random phase would read as 1 radian.
+    return gain_db, 180 / math.sqrt(3) if phase_rad > 0.7 else math.degrees(phase_rad)
 
 
 def _small_jitter(window: Window, seen: Tensor, array: PanelArray) -> tuple[float, float]:
     """Return the same from the gains that the search for paths finds, at any times and speed."""
     history, seen = guarded(window.history[:4]), seen[:4]
     when = checked_times(window.times, window.history)[:4]
-    observation = observe(history * seen, when, seen, array.grid, None)
+    observation = observe(History(history * seen, when, seen), array.grid, None)
     logs = search_paths(observation, DEFAULT_PATHS, DEFAULT_ROUNDS)[1].log()
     gain, phase = (x.square().nanmean().sqrt().item() for x in (logs.real, logs.imag))
     return gain * 20 / math.log(10), math.degrees(phase)
@@ -140,9 +145,12 @@ def _score(
     method: str, window: Window, array: PanelArray, repairs: Repairs, aligned: bool
 ) -> float:
     steps = [1] if window.steps is None else [window.steps.max().item()]
-    task = {"uneven": window.times is not None, "partial": window.observed is not None}
+    task: dict[str, Any] = {
+        "uneven": window.times is not None,
+        "partial": window.observed is not None,
+    }
     module = build_predictor(method, array, steps).to(window.history.device)
-    predicted = run_window(adapt(module, repairs, frequencies=None, **task)[0], window)
+    predicted = run_window(adapt(module, repairs, **task)[0], window)
     mask = True if window.scored is None else window.scored
     ratios = (aligned_nmse if aligned else nmse)(
         predicted * mask, window.target * mask, per_user=True, db=False
@@ -180,9 +188,8 @@ def diagnose(
     seen = checked_observed(observed, windows)
     broken = ~windows.isfinite() & seen
     windows = unit_power(torch.where(seen & ~broken, windows, 0))
-    lost = blank_missing(windows, None)[1] | (broken & ~broken.all(1, keepdim=True)).flatten(2).any(
-        2
-    )
+    lost = History(windows).without_lost().present == 0
+    lost = lost | (broken & ~broken.all(1, keepdim=True)).flatten(2).any(2)
     windows = windows * ~lost[..., None, None, None]
     sounded, power = seen.expand(windows.shape).float(), abs2(windows)
     junk = ((power.sum((1, 2, 3)) > 0) & ~live_tones(windows)).float().mean(0) > 0.4
@@ -247,7 +254,6 @@ def _snr_db(history: Tensor, seen: Tensor, live: Tensor, array: PanelArray) -> f
     )
     gram, present = time_gram(as_series(data)), seen.flatten(2).any(2).double()
     power = mean_diagonal(gram) / present.mean(1)
-    gram = gram + ((1 - present) * power[:, None] * gram.shape[-1]).diag_embed()
-    floor = bin_power(bins) / (present.mean(1, keepdim=True) * live.float().mean())
-    noise = noise_power(gram, math.prod(data.shape[2:]), bin_power=floor)
+    floor = bin_power(bins) / live.float().mean()
+    noise = noise_power(gram, math.prod(data.shape[2:]), bin_power=floor, present=present)
     return 10 * ((power - noise) / noise).clamp(min=1e-3).nanmedian().log10().item()

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from padtorch.channel.bound import ray_bound
 from padtorch.channel.dynamics import Dynamics
 from padtorch.evaluation.sources import GeneratedSource, Piece, Source
-from padtorch.predictors.adapting import Repairs, adapt
-from padtorch.predictors.fir_wiener import FIRWiener
-from padtorch.predictors.hold_last import HoldLast
+from padtorch.io.options import Repairs, chosen
+from padtorch.predictors.base import Callee
+from padtorch.predictors.baselines import FIRWiener, HoldLast
 from padtorch.predictors.loading import Spec, build_predictor, split_spec
-from padtorch.predictors.own_modules import Function, run_window
+from padtorch.predictors.wrappers.adapter import adapt
+from padtorch.predictors.wrappers.calling import run_window
 
-Callee = nn.Module | Callable[..., Tensor]
 Method = Spec | Callee | tuple[str, Spec | Callee]
 """A spec for :func:`padtorch.build_predictor`, a module or a plain function; or a name and one.
 
@@ -48,16 +48,20 @@ def is_reference(method: object) -> bool:
 
 def _from_module(
     name: str,
-    module: nn.Module,
+    callee: Callee,
     source: Source,
     device: torch.device,
     kind: Kind = "predictor",
     repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
 ) -> Contender:
-    task = {"uneven": source.uneven, "partial": source.partial}
     module, adapter = adapt(
-        module.to(device), repairs, frequencies=source.cutter.target_band, **task
+        callee,
+        repairs,
+        uneven=source.uneven,
+        partial=source.partial,
+        frequencies=source.cutter.target_band,
     )
+    module.to(device)
 
     def predict(piece: Piece) -> Tensor:
         modes = [(part, part.training) for part in module.modules()]
@@ -124,14 +128,12 @@ def contender(method: Method, source: Source, device: torch.device) -> Contender
         name = f"{method.__module__}.{method.__name__}"
         raise TypeError(f"{name} is a class; pass an instance of it, or its path as text")
     if callable(method):
-        return _from_module(
-            getattr(method, "__name__", "function"), Function(method), source, device
-        )
+        return _from_module(getattr(method, "__name__", "function"), method, source, device)
     if method == "perfect":
         return Contender("Perfect CSI", "reference", lambda piece: piece.window.target, source)
     repairs = Repairs()
     if isinstance(method, Mapping):
-        repairs = Repairs(**{key: value for key, value in method.items() if key in vars(repairs)})
+        repairs = Repairs(**chosen(Repairs, method))
         method = {key: value for key, value in method.items() if key not in vars(repairs)}
     elif is_reference(method):
         return _simulated(method, source, device)

@@ -8,12 +8,12 @@ from torch import Tensor
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import check_channel
 from padtorch.core.elementary import abs2, nonzero, phasor, unit_power
-from padtorch.core.soundings import checked_observed, checked_times
-from padtorch.functional.kernels.aliasing import resolvable_band
-from padtorch.functional.kernels.gram import time_gram
-from padtorch.functional.kernels.observation import to_series
-from padtorch.functional.kernels.path_solve import EARLIEST_DELAY
-from padtorch.functional.kernels.spectra import centred_band
+from padtorch.core.history import checked_observed, checked_times
+from padtorch.functional.doppler.band import resolvable_band
+from padtorch.functional.doppler.grid import centred_points
+from padtorch.functional.linalg.gram import time_gram
+from padtorch.functional.paths.amplitudes import EARLIEST_DELAY
+from padtorch.functional.paths.observation import to_series
 from padtorch.io.figures import Picture
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
 
@@ -59,10 +59,10 @@ def plot_paths(
     taps = torch.fft.ifft(data * taper, _OVERSAMPLING * tones).roll(early, -1)
     beams = sum(abs2(torch.fft.fft(x, cols, dim=1)).sum((0, 2)) for x in taps.unbind(1))
     band = resolvable_band(when[None], torch.ones_like(when)[None, :, None]).item()
-    dopplers = centred_band(256, when.device) * band
+    dopplers = centred_points(256, when.device) * band
     probes = phasor(-dopplers[:, None] * when, taps.dtype)
     courses = taps.permute(4, 0, 2, 3, 1).flatten(1, 3)
-    lines = (probes.conj() @ time_gram(courses).to(taps.dtype) * probes).real.sum(-1).T
+    spectra = (probes.conj() @ time_gram(courses).to(taps.dtype) * probes).real.sum(-1).T
 
     figure, shown = Picture(figsize=(11, 4.2), layout="constrained"), power > 0
     sizes = 4 + 2 * (30 + 10 * (power[shown] / power.max()).log10()).clamp(min=0)
@@ -75,7 +75,7 @@ def plot_paths(
             0.5 / array.spacing[0],
             1 / cols,
         ),
-        ("Doppler (cycles per period)", lines, doppler, band, 0),
+        ("Doppler (cycles per period)", spectra, doppler, band, 0),
     )
     for axes, (label, spectrum, places, limit, shift) in zip(
         figure.subplots(1, 2), views, strict=True

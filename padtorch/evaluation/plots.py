@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from padtorch.core.checks import band_tones, typed_steps
-from padtorch.evaluation.results import Results, Row
+from padtorch.evaluation.rows import Comparison, Row
 from padtorch.evaluation.tables import COLUMNS
 from padtorch.io.figures import Picture, plain
 
@@ -19,7 +19,7 @@ _HUES = (0, 1, 2, 3, 4, 5, 6, 9, 8)  # Grey is kept for the references.
 _ERROR_CEILING_DB = 12.0  # A diverged method must not flatten the others.
 
 
-def _styles(results: Results) -> dict[str, dict[str, Any]]:
+def _styles(results: Comparison) -> dict[str, dict[str, Any]]:
     styles: dict[str, dict[str, Any]] = {}
     counts = {True: 0, False: 0}
     for method, kind in {row.method: row.kind for row in results.rows}.items():
@@ -52,7 +52,7 @@ def _cap_errors(axes: Axes) -> None:
 
 
 def _by_case(
-    results: Results, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
+    results: Comparison, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
 ) -> Figure:
     cases = [case for case in results.cases if any(curve(row)[1] for row in results.of_case(case))]
     cases, styles = cases[:_MAX_PANELS], _styles(results)
@@ -70,11 +70,11 @@ def _by_case(
     return _finish(figure, figure.axes)
 
 
-def _steps(results: Results, row: Row) -> tuple[float, ...]:
+def _steps(results: Comparison, row: Row) -> tuple[float, ...]:
     return typed_steps(results.cases[row.case]["horizon"])
 
 
-def rate_by_slot(results: Results) -> Figure:
+def rate_by_slot(results: Comparison) -> Figure:
     """Plot the rate share in each slot, for the cases that score all slots."""
 
     def curve(row: Row) -> tuple[Any, list[float]]:
@@ -83,7 +83,7 @@ def rate_by_slot(results: Results) -> Figure:
     return _by_case(results, "Slots after the newest sounding", "Rate share (%)", curve)
 
 
-def error_against_distance(results: Results) -> Figure:
+def error_against_distance(results: Comparison) -> Figure:
     """Plot the NMSE of each tone, for the cases with a target band. Sounded tones are at 0."""
 
     def curve(row: Row) -> tuple[Any, list[float]]:
@@ -97,13 +97,13 @@ def error_against_distance(results: Results) -> Figure:
     return _by_case(results, "Tones from the sounded band", "NMSE (dB)", curve)
 
 
-def rate_against_snr(results: Results) -> Figure:
+def rate_against_snr(results: Comparison) -> Figure:
     """Plot the sum rate against the receiver SNR, one panel for each case."""
     snrs = results.curve_snrs_db
     return _by_case(results, "SNR (dB)", "Sum rate (bit/s/Hz)", lambda r: (snrs, r.sum_rate_by_snr))
 
 
-def error_against_horizon(results: Results) -> Figure:
+def error_against_horizon(results: Comparison) -> Figure:
     """Plot the NMSE against the step, one panel for each case."""
 
     figure = _by_case(
@@ -114,7 +114,7 @@ def error_against_horizon(results: Results) -> Figure:
     return figure
 
 
-def across_cases(results: Results, column: str) -> Figure:
+def across_cases(results: Comparison, column: str) -> Figure:
     """Plot one figure of each method, with its interval, across the cases."""
     cases, factor = list(results.cases), 100 if column == "rate_share" else 1
     figure = Picture(figsize=(7.5 + 0.3 * min(len(cases), 60), 5), layout="constrained")
@@ -139,7 +139,7 @@ def across_cases(results: Results, column: str) -> Figure:
 PLOTS = ("rate_vs_snr", "error_vs_horizon", "across_cases", "rate_by_slot", "error_vs_distance")
 
 
-def figures(results: Results, column: str = "nmse_db") -> dict[str, Figure]:
+def figures(results: Comparison, column: str = "nmse_db") -> dict[str, Figure]:
     """Return those of ``PLOTS`` that the results allow. ``column`` is plotted across the cases."""
     found = {
         "rate_vs_snr": rate_against_snr(results),

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from padtorch.core.checks import check_choice
 from padtorch.evaluation.plots import PLOTS, figures
-from padtorch.evaluation.results import ESTIMATES, Results
+from padtorch.evaluation.results import Results
+from padtorch.evaluation.rows import ESTIMATES
 from padtorch.evaluation.tables import DEFAULT_COLUMNS, csv_table, latex_table, markdown_table
 from padtorch.io.atomic import atomic_path, check_free
 from padtorch.io.figures import FORMATS, save_figure

@@ -13,12 +13,13 @@ from padtorch.channel.windows import Window
 from padtorch.core.elementary import abs2
 from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
 from padtorch.evaluation.methods import Contender
-from padtorch.evaluation.results import Estimate, Row
+from padtorch.evaluation.rows import Estimate, Row
 from padtorch.evaluation.sources import Piece, Source
 from padtorch.evaluation.timing import clock
+from padtorch.io.options import Repairs
 from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
 from padtorch.metrics.rate import ezf_precoder, irc_rate
-from padtorch.predictors.adapting import Repairs, scored_entries
+from padtorch.predictors.wrappers.calling import scored_entries
 
 _RATE_STEPS = 4  # The rates of this many steps are computed at once.
 

@@ -16,7 +16,7 @@ from padtorch.channel.impairments import add_noise
 from padtorch.channel.rays import Rays, sample_rays
 from padtorch.channel.seeds import stream_generator
 from padtorch.channel.windows import Cutter, Window, keep_lost
-from padtorch.core.checks import band_tones, typed_steps
+from padtorch.core.checks import band_tones, horizon_argument, typed_steps
 from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import unit_power
 from padtorch.core.limits import check_memory
@@ -24,7 +24,6 @@ from padtorch.evaluation.cases import Case
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.windows import file_cutter, furthest_steps, read_window, whole_targets
 from padtorch.metrics.rate import check_users
-from padtorch.predictors.own_modules import horizon_argument
 
 
 class Piece(NamedTuple):

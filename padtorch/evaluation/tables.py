@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from padtorch.core.checks import check_choice, typed_steps
-from padtorch.evaluation.results import RESULTS_VERSION, Estimate, Results, Row
+from padtorch.evaluation.rows import RESULTS_VERSION, Comparison, Estimate, Row
 
 
 def _interval(estimate: Estimate | None, digits: int, factor: float = 1.0) -> str:
@@ -67,7 +67,9 @@ def _notes(rows: Sequence[Row]) -> list[str]:
     return [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
 
 
-def terminal_table(results: Results, case: str, columns: Sequence[str] = DEFAULT_COLUMNS) -> Table:
+def terminal_table(
+    results: Comparison, case: str, columns: Sequence[str] = DEFAULT_COLUMNS
+) -> Table:
     """Return one case's table for ``rich``."""
     settings = results.cases[case]
     last = typed_steps(settings["horizon"])[-1]
@@ -92,7 +94,7 @@ def terminal_table(results: Results, case: str, columns: Sequence[str] = DEFAULT
     return table
 
 
-def _cells(results: Results, columns: Sequence[str]) -> list[list[str]]:
+def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     """Return one table of methods against cases; whichever are more run down the side.
 
     Parameter counts and times, if among ``columns``, are those of the method's first case.
@@ -119,7 +121,7 @@ def _cells(results: Results, columns: Sequence[str]) -> list[list[str]]:
     return lines
 
 
-def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
+def markdown_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
     """Return one Markdown table of methods against cases; whichever are more run down the side."""
     lines = _cells(results, columns)
     lines.insert(1, ["---"] + ["---:"] * (len(lines[0]) - 1))
@@ -128,7 +130,7 @@ def markdown_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -
     return f"{table}\n{notes}\n" if notes else table
 
 
-def latex_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
+def latex_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
     """Return the same table as a LaTeX ``tabular``."""
     cells = _cells(results, columns)
     head, *body = (" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in cells)
@@ -141,7 +143,7 @@ def latex_table(results: Results, columns: Sequence[str] = DEFAULT_COLUMNS) -> s
     return "\n".join(lines)
 
 
-def html_table(results: Results) -> str:
+def html_table(results: Comparison) -> str:
     """Return one table for each case, as a notebook shows them."""
 
     def line(tag: str, cells: Sequence[str]) -> str:
@@ -162,7 +164,7 @@ def _text_cell(name: str) -> str:
     return f"'{name}" if name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
-def csv_table(results: Results) -> str:
+def csv_table(results: Comparison) -> str:
     """Return the text of results.csv: one line for each case and method."""
     text = io.StringIO()
     records = [record | {"format_version": RESULTS_VERSION} for record in results.records()]

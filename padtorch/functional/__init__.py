@@ -1,29 +1,25 @@
 """The maths as plain, batched, differentiable functions on complex tensors."""
 
 from padtorch.core.elementary import abs2
-from padtorch.functional import _moved
+from padtorch.functional.bins.noise import noise_power
+from padtorch.functional.bins.selection import energy_mask
+from padtorch.functional.bins.transform import from_angle_delay, to_angle_delay
+from padtorch.functional.doppler.model import estimate_correlation
+from padtorch.functional.doppler.wiener import wiener_taps
 from padtorch.functional.kalman import kalman_ar
-from padtorch.functional.kernels.bins import energy_mask
-from padtorch.functional.kernels.gram import time_gram
-from padtorch.functional.kernels.noise import noise_power
-from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
-from padtorch.functional.kernels.solvers import pseudo_inverse_solve
-from padtorch.functional.kernels.spectra import estimate_correlation
-from padtorch.functional.kernels.transform import from_angle_delay, to_angle_delay
-from padtorch.functional.kernels.wiener_hopf import wiener_taps
+from padtorch.functional.linalg.gram import time_gram
+from padtorch.functional.linalg.recurrence import fit_recurrence, prediction_taps
+from padtorch.functional.linalg.solvers import pseudo_inverse_solve
 from padtorch.functional.linear_prediction import Solver, prony
 from padtorch.functional.off_grid_pad import find_paths, off_grid_pad
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
 from padtorch.functional.repair.alignment import align, live_tones
 from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
-from padtorch.functional.repair.gaps import fill_gaps
-from padtorch.functional.repair.resampling import resample
+from padtorch.functional.repair.resampling import fill_gaps, resample
 from padtorch.functional.spectral_pad import spectral_pad
 from padtorch.functional.vector_prony import scalar_prony, vector_prony
 from padtorch.functional.wiener import fir_wiener, jakes_correlation
-
-_moved.register(__name__)
 
 __all__ = [
     "Solver",

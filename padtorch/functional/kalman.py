@@ -1,26 +1,27 @@
 """The Kalman filter on an autoregressive model: the non-AI baseline of 3GPP studies."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import Horizon, check_int, is_whole, whole_steps
-from padtorch.core.elementary import abs2, nonzero
-from padtorch.core.users import apply_taps, as_series, map_users
-from padtorch.functional.kernels.caution import scatter_fade, wiener_error
-from padtorch.functional.kernels.gram import (
+from padtorch.core.checks import Horizon, check_int
+from padtorch.core.elementary import nonzero
+from padtorch.core.frame import apply_taps, as_series
+from padtorch.functional.bins.noise import noise_below_spectrum
+from padtorch.functional.doppler.interpolation import map_whole_steps
+from padtorch.functional.doppler.model import estimate_correlation
+from padtorch.functional.doppler.shrinkage import scatter_shrinkage, wiener_error
+from padtorch.functional.linalg.gram import (
     LONGEST_MODEL,
     add_diagonal,
     hermitian_part,
     mean_diagonal,
     segment_gram,
+    toeplitz,
 )
-from padtorch.functional.kernels.interpolation import at_steps
-from padtorch.functional.kernels.recurrence import fit_recurrence, prediction_taps
-from padtorch.functional.kernels.solvers import inverse, regularize
-from padtorch.functional.kernels.spectra import estimate_correlation, toeplitz
+from padtorch.functional.linalg.recurrence import fit_recurrence, prediction_taps
+from padtorch.functional.linalg.solvers import regularize
 
 _MIN_NOISE = 1e-12
 
@@ -60,7 +61,8 @@ def kalman_taps(window_gram: Tensor, noise: Tensor, samples: int, steps: Sequenc
 def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Tensor:
     """Track each entry of ``[..., time, rx, tx, freq]`` with a Kalman filter, and run it ahead.
 
-    All entries of a user share one AR model, from the Yule-Walker equations on the user's
+    The model is ``h[t] = sum_i c[i] h[t - i] + u[t]``, observed as ``y[t] = h[t] + n[t]``.
+    All entries of a user share ``c``, from the Yule-Walker equations on the user's
     estimated correlation, and one estimated noise variance.
 
     Args:
@@ -68,25 +70,21 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
         horizon: The steps to predict.
         order: Of the AR model; by default one less than the history, at most 16.
     """
-    if not is_whole(horizon):
-        return at_steps(partial(kalman_ar, history, order=order), history, horizon)
-    steps = whole_steps(horizon)
     if order is not None:
         check_int(order, "order")
 
-    def predict(chunk: Tensor) -> Tensor:
+    def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         gram = segment_gram(as_series(chunk), max(2 * (order or 0), LONGEST_MODEL))
         samples = min(chunk.shape[1], 2 * gram.shape[-1])  # The filter has forgotten older ones.
         length = order or min(16, samples - 1)
         gram = gram / nonzero(mean_diagonal(gram))[:, None, None]
         correlation = estimate_correlation(gram, samples + max(steps))
         model = toeplitz(correlation[:, : length + 1])
-        # 1 / |G^-1| is below the smallest eigenvalue, so taking it off leaves a valid correlation.
-        noise = 0.9 * abs2(inverse(regularize(model, _MIN_NOISE))).sum((-2, -1)).rsqrt()
+        noise = noise_below_spectrum(regularize(model, _MIN_NOISE))
         signal = add_diagonal(model, _MIN_NOISE - noise)
         taps = kalman_taps(signal, noise, samples, steps)
-        gain = scatter_fade(gram, wiener_error(correlation, taps, steps))
+        gain = scatter_shrinkage(gram, wiener_error(correlation, taps, steps))
         return apply_taps(chunk, taps * gain[:, None])
 
     name = f"KalmanAR of order {order or 1}"
-    return map_users(predict, history, method=name, needed=(order or 1) + 1)
+    return map_whole_steps(predict, history, horizon, method=name, needed=(order or 1) + 1)

@@ -18,16 +18,20 @@ from padtorch.core.checks import (
 )
 from padtorch.core.elementary import abs2, columns, nonzero, rescale, widen
 from padtorch.core.precision import guarded
-from padtorch.functional.kernels.caution import backtest_fade, recurrence_error, scatter_fade
-from padtorch.functional.kernels.gram import smooth, time_gram
-from padtorch.functional.kernels.interpolation import at_steps
-from padtorch.functional.kernels.recurrence import (
+from padtorch.functional.doppler.interpolation import at_steps
+from padtorch.functional.doppler.shrinkage import (
+    backtest_shrinkage,
+    recurrence_error,
+    scatter_shrinkage,
+)
+from padtorch.functional.linalg.gram import smooth, time_gram
+from padtorch.functional.linalg.recurrence import (
     apply_guarded,
     fit_recurrence,
     prediction_taps,
     unroll,
 )
-from padtorch.functional.kernels.solvers import pseudo_inverse_solve
+from padtorch.functional.linalg.solvers import pseudo_inverse_solve
 
 SolverName = Literal["ridge", "pinv", "tufts-kumaresan"]
 
@@ -36,7 +40,7 @@ SolverName = Literal["ridge", "pinv", "tufts-kumaresan"]
 class Solver:
     """How Prony's equations are solved. Wherever one is taken, its name alone will do.
 
-    ``"ridge"`` loads the normal equations in step with the noise and fades out runaway
+    ``"ridge"`` loads the normal equations in step with the noise and shrinks runaway
     predictions. ``"pinv"`` and ``"tufts-kumaresan"`` are the paper's solvers to the letter.
     They diverge on noise, so they miss the white-noise guarantee; their SVD has no finite
     gradient on zero, static or rank-deficient input; and it waits for the host on CUDA.
@@ -70,14 +74,14 @@ def extrapolate(
     solver: Solver,
     noise: Tensor | float,
     gram: Tensor | None = None,
-    fade: bool = True,
+    shrink: bool = True,
 ) -> Tensor:
     """Fit one recurrence to each ``[..., series, time]`` and return ``[..., series, steps]``.
 
     Every window of ``order + 1`` samples gives one equation for each series. The ridge is
     ``3 * noise * unknowns / equations``, with the noise variance ``[...]``, so it vanishes as
     equations abound. ``gram`` is the series' time Gram matrix, if the caller has it. With
-    ``fade``, the first axis counts users, and what cannot be predicted fades out.
+    ``shrink``, the first axis counts users, and what cannot be predicted is shrunk.
     """
     count, samples = series.shape[-2:]
 
@@ -100,16 +104,16 @@ def extrapolate(
         window_gram, power = smooth(gram, order + 1), gram.diagonal(dim1=-2, dim2=-1).real
     fitted = fit_recurrence(window_gram, noise * (3 * order / (count * (samples - order))))
     filters = torch.stack(unroll(fitted, max(steps)), -1)
-    if fade and count == 1:
-        gain = backtest_fade(series[..., 0, :], filters, torch.as_tensor(noise))
-    elif fade:
+    if shrink and count == 1:
+        gain = backtest_shrinkage(series[..., 0, :], filters, torch.as_tensor(noise))
+    elif shrink:
         assert gram is not None
         left = (window_gram[..., -1, -1] - (window_gram[..., -1, :-1] * fitted).sum(-1)).real
-        gain = scatter_fade(gram, recurrence_error(filters, left / nonzero(power.mean(-1))))
+        gain = scatter_shrinkage(gram, recurrence_error(filters, left / nonzero(power.mean(-1))))
     future = apply_guarded(series, columns(filters, steps), power.amax(-1))
     return (
         rescale(future, columns(gain, steps)[..., None, :].to(future.real.dtype))
-        if fade
+        if shrink
         else future
     )
 
@@ -123,6 +127,9 @@ def prony(
     noise: float = 0.0,
 ) -> Tensor:
     """Continue each sum of damped exponentials in ``[..., time]`` to ``[..., steps]``.
+
+    Prony's method: ``N`` exponentials obey ``y[t] = sum_i c[i] y[t - N + i]``. Least squares give
+    ``c``, and the recurrence runs ahead.
 
     Args:
         signal: Uniform samples, at least ``2 * order``.
@@ -143,7 +150,7 @@ def prony(
 
     def predict(steps: Sequence[int]) -> Tensor:
         future = extrapolate(
-            guarded(signal)[..., None, :], steps, order, as_solver(solver), noise, fade=False
+            guarded(signal)[..., None, :], steps, order, as_solver(solver), noise, shrink=False
         )
         return future[..., 0, :, None, None, None].to(signal.dtype)
 

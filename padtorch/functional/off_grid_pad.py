@@ -3,58 +3,59 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int, check_range, horizon_steps
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
-from padtorch.core.soundings import Forecast, map_soundings
-from padtorch.functional.kernels.observation import Observation, mean_power, observe
-from padtorch.functional.kernels.path_search import PathModel, fit_amplitudes, search_paths
-from padtorch.functional.kernels.path_solve import (
+from padtorch.core.frame import map_histories
+from padtorch.core.history import Forecast, History
+from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.paths.amplitudes import (
     EARLIEST_DELAY,
+    EXACT,
     channel_at,
     polarised_amplitudes,
     principal,
-    widened,
+    spread_paths,
 )
-from padtorch.functional.kernels.transform import Grid, check_grid
+from padtorch.functional.paths.observation import Observation, mean_power, observe
+from padtorch.functional.paths.search import fit_amplitudes, search_paths
+from padtorch.functional.paths.steering import PathModel
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded, spectral_forecast
 
 DEFAULT_PATHS = 96
 DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
-# model's. Each is a bias, then weights of the logarithms that `_evidence` returns. They were fitted
-# on generated channels, sound and faulty.
+# model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
+# train/off_grid_weights.py fits them.
 _TRUST = (-2.38, -1.32, -0.19, -0.32, 0.64)
 _ERROR = (0.29, 0.53, 0.03, 0.13, -0.21)
-_EXACT = 1e-6  # Paths that leave less than this share of the power over are trusted in full.
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.
-_FEW_ENTRIES = 200  # With fewer antennas times tones, paths are too poorly placed for full trust.
-_FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and widened paths.
+_FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and spread paths.
 
 
 def _power(x: Tensor) -> Tensor:
     return abs2(x).mean((2, 3, 4))
 
 
-def _evidence(bins: Forecast, rest: Forecast, paths: Tensor, points: Tensor) -> Tensor:
-    """Return the signs ``[user, steps, 5]`` of how far to trust the paths.
+class Candidates(NamedTuple):
+    """Two predictions of the sounded tones, and what decides between them.
 
-    Each is relative to the per-bin model's error: how far the two models differ, what the paths
-    leave unexplained, how much they depend on being points, and how predictable the channel is.
+    Attributes:
+        bins: That of the per-bin model alone.
+        paths: That of the paths, plus the per-bin model's of what they leave over.
+        evidence: ``[user, steps, 5]``: 1, then the logarithms, over the per-bin model's error, of
+            how far the two differ, the error on what the paths leave over, how much the paths
+            depend on being points, and the predicted power.
     """
-    signs = [
-        _power(paths + rest.mean - bins.mean),
-        rest.error,
-        _power(paths - points),
-        _power(bins.mean),
-    ]
-    ratios = torch.stack([sign / nonzero(bins.error) for sign in signs], -1).detach()
-    return torch.nn.functional.pad(ratios.clamp(1e-4, 1e2).log(), (1, 0), value=1)
+
+    bins: Forecast
+    paths: Tensor
+    evidence: Tensor
 
 
 def _between_tones(x: Tensor, tones: Tensor) -> Tensor:
@@ -73,62 +74,65 @@ def _at_tones(
     """Carry a forecast for the sounded tones over to others, on which the paths give ``wide``."""
     mean = wide + _between_tones(inside.mean - paths, tones)
     outside = (tones < 0) | (tones > paths.shape[-1] - 1)
-    doubt = abs2((wide - points).detach()).mean((2, 3))
-    doubt = _FAR_ERROR * (doubt + _power((inside.mean - paths).detach())[..., None]) * outside
-    gain = level / nonzero(level + doubt.square() / nonzero(level))
+    extra = abs2((wide - points).detach()).mean((2, 3))
+    extra = _FAR_ERROR * (extra + _power((inside.mean - paths).detach())[..., None]) * outside
+    gain = level / nonzero(level + extra.square() / nonzero(level))
     # No more than the channel's power can be missing.
-    error = inside.error[..., None] + doubt * level / nonzero(level + doubt)
+    error = inside.error[..., None] + extra * level / nonzero(level + extra)
     return Forecast(rescale(mean, gain[:, :, None, None]), error.mean(-1))
 
 
 def _forecast(
-    history: Tensor,
-    times: Tensor,
-    observed: Tensor,
+    history: History,
     grid: Grid,
     ahead: Tensor,
     tones: Tensor | None,
     search: Callable[[Observation], tuple[PathModel, Tensor]],
     max_doppler: float | None,
-    even: bool,
-) -> Forecast:
-    """The steps of the method, on a chunk of :func:`map_soundings`."""
+) -> tuple[Forecast, Candidates]:
+    """The steps of the method, on a chunk of :func:`map_histories`."""
     # 1. Find the paths, and each sample's gain jitter with them.
-    seen = observe(history, times, observed, grid, max_doppler)
+    seen = observe(history, grid, max_doppler)
     model, correction = search(seen)
-    model = model._replace(place=principal(model.place))
+    model = model._replace(parameters=principal(model.parameters))
     seen = seen._replace(data=seen.data * correction)
-    # 2. Solve for their amplitudes: as points, and widened where they stand for a cluster.
-    rough, wide = fit_amplitudes(seen, model)[0], widened(model, seen.aperture)
-    as_points = partial(channel_at, rough, model.place, seen, grid=grid)
+    # 2. Solve for their amplitudes: as points, and spread where they stand for a cluster.
+    rough, wide = fit_amplitudes(seen, model)[0], spread_paths(model, seen.aperture)
+    as_points = partial(channel_at, rough, model.parameters, seen, grid=grid)
     as_wide = partial(
-        channel_at, polarised_amplitudes(seen, wide, rough), wide.place, seen, grid=grid
+        channel_at, polarised_amplitudes(seen, wide, rough), wide.parameters, seen, grid=grid
     )
     # 3. Leave what they do not explain to the per-bin model.
-    band = torch.arange(history.shape[-1], dtype=torch.float64, device=history.device)
-    per_bin = partial(spectral_forecast, grid=grid, ahead=ahead, max_doppler=max_doppler, even=even)
-    steady = history * correction.flatten(1)[..., None, None, None]
-    left = (steady - as_wide(times, band)) * observed
+    band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
+    per_bin = partial(spectral_forecast, grid=grid, ahead=ahead, max_doppler=max_doppler)
+    steady = history.data * correction.flatten(1)[..., None, None, None]
+    left = (steady - as_wide(history.sample_times, band)) * history.mask
     left = left * (item_scale(left) > _ROUNDING)
-    rest = per_bin(left, times, observed, budget=_REST_BUDGET)
+    rest = per_bin(history._replace(data=left), budget=_REST_BUDGET)
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
-    bins, paths = per_bin(history, times, observed), as_wide(ahead, band)
-    evidence = _evidence(bins, rest, paths, as_points(ahead, band))
-    trust, error = (
-        evidence.double() @ constant(weights, band.device) for weights in (_TRUST, _ERROR)
-    )
-    trust = trust + min(0.0, math.log(math.prod(history.shape[3:]) / _FEW_ENTRIES))
+    bins, paths = per_bin(history), as_wide(ahead, band)
+    both, points = paths + rest.mean, as_points(ahead, band)
+    signs = _power(both - bins.mean), rest.error, _power(paths - points), _power(bins.mean)
+    ratios = torch.stack([sign / nonzero(bins.error) for sign in signs], -1).detach()
+    evidence = torch.nn.functional.pad(ratios.clamp(1e-4, 1e2).log(), (1, 0), value=1).double()
+    trust, error = (evidence @ constant(weights, band.device) for weights in (_TRUST, _ERROR))
     level = nonzero(mean_power(seen, seen.data.detach()))[:, None]
-    trust = trust + 4 * (_EXACT * level / model.noise[:, None]).log().relu()
-    share = trust.sigmoid().to(history.real.dtype)[..., None, None, None]
-    inside = Forecast(
-        bins.mean + rescale(paths + rest.mean - bins.mean, share), bins.error * error.exp()
-    )
-    if tones is None:
-        return inside
-    # 5. Paths alone reach beyond the band.
-    level = level.to(share.dtype)[..., None]
-    return _at_tones(inside, paths, as_wide(ahead, tones), as_points(ahead, tones), tones, level)
+    trust = trust + 4 * (EXACT * level / model.noise[:, None]).log().relu()
+    share = trust.sigmoid().to(both.real.dtype)[..., None, None, None]
+    found = Forecast(bins.mean + rescale(both - bins.mean, share), bins.error * error.exp())
+    if tones is not None:  # 5. Paths alone reach beyond the band.
+        level = level.to(share.dtype)[..., None]
+        found = _at_tones(
+            found, paths, as_wide(ahead, tones), as_points(ahead, tones), tones, level
+        )
+    return found, Candidates(bins, both, evidence)
+
+
+def off_grid_candidates(history: History, grid: Grid, horizon: Horizon) -> Candidates:
+    """Return what :func:`off_grid_pad` blends by default, for users of about unit power."""
+    search = partial(search_paths, most=DEFAULT_PATHS, rounds=DEFAULT_ROUNDS)
+    ahead = constant(horizon_steps(horizon), history.data.device)
+    return _forecast(history.checked().masked(), grid, ahead, None, search, None)[1]
 
 
 def check_search(max_paths: int, rounds: int) -> None:
@@ -152,11 +156,29 @@ def checked_frequencies(frequencies: Any) -> tuple[float, ...] | None:
     return tuple(values)
 
 
-def _search_memory(history: Tensor, grid: Grid, max_paths: int, max_history: int) -> float:
+def _map_searches(
+    function: Callable[[History], Sequence[Tensor]],
+    given: History,
+    grid: Grid,
+    max_doppler: float | None,
+    max_paths: int,
+    rounds: int,
+    max_history: int,
+    degrees: Sequence[int] = (1, 2),
+) -> list[Tensor]:
+    """Check the options, and do :func:`map_histories` in pieces that suit a search for paths."""
+    history = given.data
+    check_channel(history, "history")
+    check_grid(history, grid)
+    check_sounded(max_doppler, max_history)
+    check_search(max_paths, rounds)
     samples, entries = history.shape[-4], math.prod(history.shape[-3:])
     used = min(samples, max_history)
     cost = (2 * used * entries + 12 * max_paths**2 + 18 * used**3) / (samples * entries)
-    return cost / 3 if history.is_cpu else cost  # Its solves gain more from a batch than a cache.
+    cost = cost / 3 if history.is_cpu else cost  # Its solves gain more from a batch than a cache.
+    return map_histories(
+        function, given, method="OffGridPAD", newest=max_history, cost=cost, degrees=degrees
+    )
 
 
 def off_grid_pad(
@@ -174,9 +196,11 @@ def off_grid_pad(
 ) -> Forecast:
     """Predict ``[..., time, rx, tx, freq]`` from its paths, at any times and tones.
 
-    A path is a delay, two spatial frequencies, a Doppler and a power. Its amplitude is a Gaussian
-    draw for each receive antenna and polarisation. Gradients pass through the amplitudes and the
-    per-bin model, but not through the search for the paths.
+    The model is ``h = sum_k x_k s(doppler_k, angles_k, delay_k) + e``. Each receive antenna and
+    polarisation has its own amplitudes ``x_k ~ CN(0, p_k)``, and ``e`` follows the per-bin model of
+    :func:`spectral_pad`. Parameters and powers maximise the marginal likelihood: this is sparse
+    Bayesian learning off the grid, nearest to Hansen, Fleury and Rao's line spectral estimation
+    (2018). Gradients pass through the amplitudes and the per-bin model, but not through the search.
 
     Args:
         history: At least 2 samples.
@@ -190,21 +214,16 @@ def off_grid_pad(
         rounds: How often paths are added and all are moved. The time grows in step with this.
     """
     steps, wanted = horizon_steps(horizon), checked_frequencies(frequencies)
-    check_channel(history, "history")
-    check_grid(history, grid)
-    check_sounded(max_doppler, max_history)
-    check_search(max_paths, rounds)
     search = partial(search_paths, most=max_paths, rounds=rounds)
-    even = times is None and observed is None
 
-    def predict(chunk: Tensor, when: Tensor, seen: Tensor) -> Forecast:
-        ahead = constant(steps, chunk.device)
-        tones = None if wanted is None else constant(wanted, chunk.device)
-        return _forecast(chunk, when, seen, grid, ahead, tones, search, max_doppler, even)
+    def predict(chunk: History) -> Forecast:
+        tones = None if wanted is None else constant(wanted, history.device)
+        return _forecast(chunk, grid, constant(steps, history.device), tones, search, max_doppler)[
+            0
+        ]
 
-    cost = _search_memory(history, grid, max_paths, max_history)
-    frame = partial(map_soundings, method="OffGridPAD", newest=max_history, cost=cost)
-    return Forecast(*frame(predict, history, times, observed))
+    options = max_doppler, max_paths, rounds, max_history
+    return Forecast(*_map_searches(predict, History(history, times, observed), grid, *options))
 
 
 def find_paths(
@@ -224,19 +243,14 @@ def find_paths(
         Their cycles per period, column, row and subcarrier, ``[..., 4, max_paths]``, and their
         power per entry, ``[..., max_paths]``. Those that are not needed are zero in both.
     """
-    check_channel(history, "history")
-    check_grid(history, grid)
-    check_sounded(max_doppler, max_history)
-    check_search(max_paths, rounds)
 
-    def find(chunk: Tensor, when: Tensor, seen: Tensor) -> list[Tensor]:
-        found = search_paths(observe(chunk, when, seen, grid, max_doppler), max_paths, rounds)[0]
-        place = principal(found.place) * (found.power > 0)[:, None]
-        return [
-            torch.nn.functional.pad(x, (0, max_paths - x.shape[-1])) for x in (place, found.power)
-        ]
+    def find(chunk: History) -> list[Tensor]:
+        found = search_paths(observe(chunk, grid, max_doppler), max_paths, rounds)[0]
+        both = principal(found.parameters) * (found.power > 0)[:, None], found.power
+        return [torch.nn.functional.pad(x, (0, max_paths - x.shape[-1])) for x in both]
 
-    cost = _search_memory(history, grid, max_paths, max_history)
-    frame = partial(map_soundings, method="OffGridPAD", newest=max_history, cost=cost)
-    place, power = frame(find, history, times, observed, degrees=(0, 2))
-    return place, power
+    options = max_doppler, max_paths, rounds, max_history
+    parameters, power = _map_searches(
+        find, History(history, times, observed), grid, *options, (0, 2)
+    )
+    return parameters, power

@@ -6,16 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import (
-    Horizon,
-    check_channel,
-    check_int,
-    is_whole,
-    whole_steps,
-)
+from padtorch.core.checks import Horizon, check_channel, check_int
 from padtorch.core.elementary import widen
-from padtorch.core.users import as_series, map_users
-from padtorch.functional.kernels.bins import (
+from padtorch.core.frame import as_series
+from padtorch.functional.bins.noise import noise_power
+from padtorch.functional.bins.selection import (
     bin_count,
     bin_power,
     clear_bins,
@@ -24,10 +19,9 @@ from padtorch.functional.kernels.bins import (
     strongest,
     take_bins,
 )
-from padtorch.functional.kernels.gram import segment_gram
-from padtorch.functional.kernels.interpolation import at_steps
-from padtorch.functional.kernels.noise import noise_power
-from padtorch.functional.kernels.transform import Grid, check_grid, from_angle_delay, to_angle_delay
+from padtorch.functional.bins.transform import Grid, check_grid, from_angle_delay, to_angle_delay
+from padtorch.functional.doppler.interpolation import map_whole_steps
+from padtorch.functional.linalg.gram import segment_gram
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
 from padtorch.functional.vector_prony import default_window, gram_length, half_the_history
 
@@ -44,6 +38,9 @@ def pad(
 ) -> Tensor:
     """Predict each angle-delay bin of ``[..., time, rx, tx, freq]`` with Prony's method.
 
+    The bins are ``g = S^H h``, and each obeys ``g[t] = sum_i c[i] g[t - N + i]`` with its own
+    ``c``.
+
     Args:
         history: At least ``2 * order`` samples. Further samples add equations; with the
             default order, up to 96.
@@ -58,13 +55,7 @@ def pad(
             solver it is all of them, as in the paper.
         solver: See :class:`Solver`.
     """
-    if not is_whole(horizon):
-        return at_steps(
-            partial(pad, history, grid, order=order, energy=energy, budget=budget, solver=solver),
-            history,
-            horizon,
-        )
-    steps, method = whole_steps(horizon), as_solver(solver)
+    method = as_solver(solver)
     check_channel(history, "history")
     check_grid(history, grid)
     if order is not None:
@@ -75,20 +66,21 @@ def pad(
     own = bin_count(total, budget)
     length = order or max(1, half_the_history(history.shape[-4]))
 
-    def prony_each(strong: Tensor, noise: Tensor) -> Tensor:
+    def prony_each(steps: Sequence[int], strong: Tensor, noise: Tensor) -> Tensor:
         each = extrapolate(strong[..., None, :], steps, length, method, noise[:, None, None])
         return each[..., 0, :]
 
-    def predict(chunk: Tensor) -> Tensor:
+    def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         bins = to_angle_delay(default_window(chunk, order), grid).flatten(3)  # step 1
         power = bin_power(bins)  # step 2
-        future = extend_bins(bins, power, own, length, steps, prony_each, method)  # steps 3 to 7
+        each = partial(prony_each, steps)
+        future = extend_bins(bins, power, own, length, steps, each, method)  # steps 3 to 7
         if energy is not None:
             future = torch.where(energy_mask(power, energy)[:, None, None], future, 0)
         return from_angle_delay(future.unflatten(3, chunk.shape[3:]), grid)  # step 8
 
     name, cost = f"PAD of order {length}", max(1, 8 * own / total)
-    return map_users(predict, history, method=name, needed=2 * length, cost=cost)
+    return map_whole_steps(predict, history, horizon, method=name, needed=2 * length, cost=cost)
 
 
 def extend_bins(

@@ -1,23 +1,17 @@
 """Prony's method on antennas and subcarriers: scalar, and the paper's Algorithm 1."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
 from typing import Literal
 
 from torch import Tensor
 
-from padtorch.core.checks import (
-    Horizon,
-    check_choice,
-    check_int,
-    is_whole,
-    whole_steps,
-)
+from padtorch.core.checks import Horizon, check_choice, check_int
 from padtorch.core.elementary import widen
-from padtorch.core.users import as_series, map_users
-from padtorch.functional.kernels.gram import LONGEST_MODEL, segment_gram
-from padtorch.functional.kernels.interpolation import at_steps
-from padtorch.functional.kernels.noise import noise_power
+from padtorch.core.frame import as_series
+from padtorch.functional.bins.noise import noise_power
+from padtorch.functional.doppler.interpolation import map_whole_steps
+from padtorch.functional.linalg.gram import LONGEST_MODEL, segment_gram
 from padtorch.functional.linear_prediction import Solver, SolverName, as_solver, extrapolate
 
 Fit = Literal["band", "antenna", "subcarrier"]
@@ -50,6 +44,7 @@ def vector_prony(
 ) -> Tensor:
     """Predict with one recurrence for many entries: the paper's Algorithm 1.
 
+    All entries obey ``h[t] = sum_i c[i] h[t - N + i]`` with the same ``c``, by least squares.
     With ``order + 1`` samples this is the paper's system. Further samples add equations.
 
     Args:
@@ -59,16 +54,12 @@ def vector_prony(
         fit: One recurrence for the whole band, for each receive antenna, or for each subcarrier.
         solver: See :class:`Solver`.
     """
-    if not is_whole(horizon):
-        return at_steps(
-            partial(vector_prony, history, order=order, fit=fit, solver=solver), history, horizon
-        )
-    steps, method = whole_steps(horizon), as_solver(solver)
+    method = as_solver(solver)
     check_choice(fit, "fit", FITS)
     if order is not None:
         check_int(order, "order")
 
-    def predict(chunk: Tensor) -> Tensor:
+    def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         users, samples, rx, tx, freq = chunk.shape
         series = as_series(chunk)
         if fit == "subcarrier":
@@ -85,7 +76,7 @@ def vector_prony(
         return future.movedim(-1, 1).reshape(users, len(steps), rx, tx, freq)
 
     name = f"VectorProny of order {order or 1}"
-    return map_users(predict, history, method=name, needed=(order or 1) + 1)
+    return map_whole_steps(predict, history, horizon, method=name, needed=(order or 1) + 1)
 
 
 def scalar_prony(
@@ -97,18 +88,15 @@ def scalar_prony(
 ) -> Tensor:
     """Predict each entry of ``[..., time, rx, tx, freq]`` with a recurrence of its own.
 
+    This is :func:`prony` on each entry.
     The noise that sets the ridge is estimated from all of a user's entries. For unrelated
     series, use :func:`prony`. With the default order, the newest 96 samples are used.
     """
-    if not is_whole(horizon):
-        return at_steps(
-            partial(scalar_prony, history, order=order, solver=solver), history, horizon
-        )
-    steps, method = whole_steps(horizon), as_solver(solver)
+    method = as_solver(solver)
     if order is not None:
         check_int(order, "order")
 
-    def predict(chunk: Tensor) -> Tensor:
+    def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         series = as_series(widen(default_window(chunk, order)))
         length = order or half_the_history(chunk.shape[1])
         noise = noise_power(
@@ -120,4 +108,4 @@ def scalar_prony(
         return future[:, :, 0].mT.unflatten(2, chunk.shape[2:])
 
     name = f"ScalarProny of order {order or 1}"
-    return map_users(predict, history, method=name, needed=2 * (order or 1), cost=8)
+    return map_whole_steps(predict, history, horizon, method=name, needed=2 * (order or 1), cost=8)

@@ -9,16 +9,13 @@ from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.core.elementary import nonzero
-from padtorch.core.users import apply_taps, as_series, map_users
-from padtorch.functional.kernels.caution import scatter_fade
-from padtorch.functional.kernels.gram import LONGEST_MODEL, mean_diagonal, segment_gram
-from padtorch.functional.kernels.noise import known_noise_power, noise_power
-from padtorch.functional.kernels.spectra import (
-    estimate_spectrum,
-    lag_sums,
-    line_correlation,
-)
-from padtorch.functional.kernels.wiener_hopf import model_wiener_taps
+from padtorch.core.frame import apply_taps, as_series, map_users
+from padtorch.functional.bins.noise import known_noise_power, noise_power
+from padtorch.functional.doppler.grid import spectrum_correlation
+from padtorch.functional.doppler.model import fit_even_spectrum
+from padtorch.functional.doppler.shrinkage import scatter_shrinkage
+from padtorch.functional.doppler.wiener import stationary_taps
+from padtorch.functional.linalg.gram import LONGEST_MODEL, lag_sums, mean_diagonal, segment_gram
 
 CorrelationModel = Literal["estimated", "ar1", "jakes"]
 
@@ -31,7 +28,9 @@ def jakes_correlation(doppler: float, lags: int, device: torch.device | None = N
 def _jakes(doppler: float, device: torch.device | None, lags: int, first: float) -> Tensor:
     count = 32 + math.ceil(math.tau * doppler * lags)
     angles = (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (math.pi / count)
-    return line_correlation(torch.full_like(angles, 1 / count), doppler * angles.cos(), lags, first)
+    return spectrum_correlation(
+        torch.full_like(angles, 1 / count), doppler * angles.cos(), lags, first
+    )
 
 
 def check_wiener(
@@ -65,6 +64,8 @@ def fir_wiener(
 ) -> Tensor:
     """Predict all entries of a user in ``[..., time, rx, tx, freq]`` with one Wiener filter.
 
+    The taps solve the Wiener-Hopf equations ``(R + noise I) w = r`` for a time correlation.
+
     Args:
         history: At least 2 samples, and at least ``order``.
         horizon: The steps to predict.
@@ -83,10 +84,10 @@ def fir_wiener(
         gram = segment_gram(series, max(order or 0, LONGEST_MODEL))
         length, power = order or gram.shape[-1], nonzero(mean_diagonal(gram))
         if model == "estimated":
-            fitted = partial(line_correlation, *estimate_spectrum(gram))
-            taps, explained = model_wiener_taps(fitted, length, steps)
-            gain = scatter_fade(gram, 1 - explained / power[:, None])
-            return apply_taps(chunk, taps * gain[:, None])
+            spectrum = fit_even_spectrum(gram)
+            taps, explained = stationary_taps(spectrum.correlation, length, steps)
+            error = 1 - explained[:, 0] / nonzero(spectrum.power.sum(-1))
+            return apply_taps(chunk, taps[:, 0] * scatter_shrinkage(gram, error)[:, None])
 
         if snr_db is None:
             noise = noise_power(gram, series.shape[1])
@@ -100,7 +101,7 @@ def fir_wiener(
         else:
             shape = partial(_jakes, doppler, chunk.device)
         signal = (power - noise).clamp(min=0)[:, None]
-        taps = model_wiener_taps(lambda *lags: shape(*lags) * signal, length, steps, noise)[0]
+        taps = stationary_taps(lambda *lags: shape(*lags) * signal, length, steps, noise)[0]
         return apply_taps(chunk, taps)
 
     return map_users(predict, history, method="FIRWiener", needed=max(2, order or 0))

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import check_channel, check_choice, check_int, check_range, check_samples
+from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
-from padtorch.core.soundings import checked_times
-from padtorch.functional.repair.gaps import blank_missing
 from padtorch.io.axes import PRESETS, antenna_order, parse_axes
 from padtorch.io.parts import PathName, Stored, blame, open_part
 
@@ -250,7 +249,9 @@ class ChannelFile:
 
     def lost_samples(self, user: int) -> Tensor:
         """Return the mask ``[time]`` of a user's samples that are all zero or hold NaN."""
-        lost = torch.cat([blank_missing(block, None)[1] for block in self._blocks(user)])
+        lost = torch.cat(
+            [(History(block).without_lost().present == 0) for block in self._blocks(user)]
+        )
         if lost.all():
             self.explain_loss(user, next(self._blocks(user)))
         return lost
@@ -279,7 +280,8 @@ class ChannelFile:
             else:
                 runs.append([user, user + 1, start])
         blocks = [self.read(slice(a, b), slice(at, at + history + horizon)) for a, b, at in runs]
-        windows, lost = blank_missing(torch.cat(blocks), None)
+        found = History(torch.cat(blocks)).without_lost()
+        windows, lost = found.data, found.present == 0
         if lost[:, history:].any():
             at, step = lost[:, history:].nonzero()[0].tolist()
             raise ValueError(

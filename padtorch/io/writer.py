@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
+from padtorch.core.history import checked_observed, checked_times
 from padtorch.core.limits import check_file_size
-from padtorch.core.soundings import checked_observed, checked_times
 from padtorch.io.atomic import atomic_path
 from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
 from padtorch.io.blocks import StoredArray

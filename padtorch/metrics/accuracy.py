@@ -16,7 +16,7 @@ from padtorch.core.elementary import (
     unit_power,
     widen,
 )
-from padtorch.functional.kernels.timing import band_position, peak_timing
+from padtorch.functional.repair.timing import band_position, peak_timing
 from padtorch.metrics.eigenbeam import eigenbeam
 
 _TIMING_STEPS = 3

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
 from padtorch.core.precision import guarded
-from padtorch.functional.kernels.gram import mean_diagonal
+from padtorch.functional.linalg.gram import mean_diagonal
 
 _SQUARINGS = 24
 

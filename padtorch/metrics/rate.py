@@ -10,7 +10,7 @@ from padtorch.core.checks import check_channel, check_range
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, as_real, nonzero, widen
 from padtorch.core.precision import guarded
-from padtorch.functional.kernels.solvers import inverse, regularize, solve
+from padtorch.functional.linalg.solvers import inverse, regularize, solve
 from padtorch.metrics.accuracy import check_pair, mean_over_live
 from padtorch.metrics.eigenbeam import eigenbeam
 

@@ -1,12 +1,17 @@
-"""What all predictors share."""
+"""What all predictors share, and how any module is called with a history."""
 
+import copy
 import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-from padtorch.channel import PanelArray
+from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon, check_int, check_share, horizon_steps
+from padtorch.core.history import Forecast, History
+
+Callee = nn.Module | Callable[..., Tensor]
 
 
 class Layer(nn.Module):
@@ -18,7 +23,7 @@ class Layer(nn.Module):
                 sounding_arguments(self, **{name: kwargs.pop(name)})  # Refuses all but None.
         return super().__call__(*args, **kwargs)
 
-    def inner(self) -> nn.Module | None:
+    def inner(self) -> Callee | None:
         """Return the module that ``times`` and ``observed`` are passed on to, if any."""
         return None
 
@@ -30,7 +35,7 @@ class Wrapper(Layer):
         super().__init__()
         self.predictor = predictor
 
-    def inner(self) -> nn.Module:
+    def inner(self) -> nn.Module | None:
         return self.predictor
 
 
@@ -38,7 +43,7 @@ class Predictor(Layer):
     """Maps a history ``[..., time, rx, tx, freq]`` to its future ``[..., steps, rx, tx, freq]``.
 
     The result has the input's dtype and device. Subclassing is optional: any module with this
-    call can be evaluated and trained.
+    call can be evaluated and trained. Ours also take ``steps``, a horizon for that call alone.
 
     Args:
         horizon: A count ``n`` for the steps ``1..n``, or a list of the wanted steps, which may be
@@ -49,9 +54,53 @@ class Predictor(Layer):
         super().__init__()
         self.steps = horizon_steps(horizon)
 
+    def _steps(self, steps: Horizon | None) -> tuple[float, ...]:
+        return self.steps if steps is None else horizon_steps(steps)
+
     def extra_repr(self) -> str:
         options = {k: v for k, v in vars(self).items() if k[0] != "_" and k != "training"}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
+
+
+class SoundingLayer(Layer):
+    """A module that takes a sounding and ``steps``, and works on a :class:`History`."""
+
+    def forward(
+        self,
+        history: Tensor,
+        times: Tensor | None = None,
+        observed: Tensor | None = None,
+        *,
+        steps: Horizon | None = None,
+    ) -> Tensor:
+        return self._predict(History(history, times, observed), steps)
+
+    def _predict(self, history: History, steps: Horizon | None) -> Tensor:
+        raise NotImplementedError
+
+
+class Forecaster(Predictor, SoundingLayer):
+    """A predictor for any sounding that states its error."""
+
+    def forecast(
+        self,
+        history: Tensor,
+        times: Tensor | None = None,
+        observed: Tensor | None = None,
+        *,
+        steps: Horizon | None = None,
+    ) -> Forecast:
+        """Return the prediction as ``mean``, and its expected squared ``error`` per entry."""
+        return self._forecast(History(history, times, observed), self._steps(steps))
+
+    def _predict(self, history: History, steps: Horizon | None) -> Tensor:
+        return self._forecast(history, self._steps(steps)).mean
+
+    def _forecast(self, history: History, steps: Horizon) -> Forecast:
+        raise NotImplementedError
+
+    def _options(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("max_doppler", "max_history", *names)}
 
 
 def checked_array(array: PanelArray) -> PanelArray:
@@ -75,20 +124,21 @@ def checked_share(share: float | None, name: str) -> float | None:
     return share
 
 
-def _takes_anything(module: nn.Module) -> bool:
-    parameters = inspect.signature(module.forward).parameters.values()
-    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+def _arguments(module: Callee) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(getattr(module, "forward", module)).parameters
 
 
-def takes(module: nn.Module, name: str) -> bool:
+def _takes_anything(module: Callee) -> bool:
+    return any(x.kind is x.VAR_KEYWORD for x in _arguments(module).values())
+
+
+def takes(module: Callee, name: str) -> bool:
     """Tell whether a module can use ``times`` or ``observed``: its ``forward`` must name them."""
-    if name not in inspect.signature(module.forward).parameters:
-        return False
     inner = module.inner() if isinstance(module, Layer) else None
-    return inner is None or takes(inner, name)
+    return name in _arguments(module) and (inner is None or takes(inner, name))
 
 
-def sounding_arguments(module: nn.Module, **given: Tensor | None) -> dict[str, Tensor]:
+def sounding_arguments(module: Callee, **given: Tensor | None) -> dict[str, Tensor]:
     """Return those of ``times`` and ``observed`` that are given, if the module can use them."""
     found = {name: value for name, value in given.items() if value is not None}
     for name in found:
@@ -98,3 +148,40 @@ def sounding_arguments(module: nn.Module, **given: Tensor | None) -> dict[str, T
                 f"{name}; SpectralPAD and OffGridPAD can, and Resampled adapts any predictor"
             )
     return found
+
+
+def predicts_other_tones(module: nn.Module) -> bool:
+    """Tell whether a module, or one inside it, was given ``frequencies`` to predict."""
+    return any(getattr(part, "frequencies", None) is not None for part in module.modules())
+
+
+def _with_steps(module: Callee, steps: Horizon) -> nn.Module:
+    """Return a view of a user's module whose first predictor has these steps."""
+
+    def has_steps(part: nn.Module) -> bool:
+        return isinstance(part, Layer) and getattr(part, "steps", None) is not None
+
+    if not isinstance(module, nn.Module) or not any(map(has_steps, module.modules())):
+        raise ValueError(
+            f"these steps differ from call to call, which {type(module).__name__} cannot be told; "
+            "give its forward an argument steps, or subclass padtorch.Predictor"
+        )
+    view = copy.copy(module)  # It shares the parameters, and leaves the module as it is.
+    if has_steps(module):
+        vars(view)["steps"] = horizon_steps(steps)
+    else:
+        name, child = next(
+            x for x in module.named_children() if any(map(has_steps, x[1].modules()))
+        )
+        view._modules = {**module._modules, name: _with_steps(child, steps)}
+    return view
+
+
+def call(module: Callee, history: History, steps: Horizon | None = None, **options: Any) -> Tensor:
+    """Call any module with a history's sounding, and for ``steps`` in place of its own."""
+    options |= sounding_arguments(module, **history.sounding())
+    if steps is not None and "steps" in _arguments(module):
+        options["steps"] = steps
+    elif steps is not None:
+        module = _with_steps(module, steps)
+    return module(history.data, **options)

@@ -12,11 +12,11 @@ from typing import Any
 from torch import nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, horizon_steps, is_whole
+from padtorch.core.checks import Horizon, horizon_argument, horizon_steps, is_whole
 from padtorch.io.weights import read_weights
 from padtorch.predictors.base import Predictor
-from padtorch.predictors.learned import LearnedPredictor, check_served
-from padtorch.predictors.own_modules import Interpolated, TrainedModule, horizon_argument
+from padtorch.predictors.learned.base import LearnedPredictor, check_served
+from padtorch.predictors.wrappers.adapter import Adapter
 
 SHIPPED = ("rnn", "hybrid")
 # Short name: (name in tables, class, options).
@@ -155,7 +155,9 @@ def load_predictor(
     except RuntimeError as error:
         detail = " ".join(str(error).split())
         raise ValueError(f"{path} does not fit this array or these options: {detail}") from error
-    predictor = module if ours else TrainedModule(module, info, steps)
+    predictor = (
+        module if ours else Adapter(module, steps, outputs=info.horizon, history=info.history)
+    )
     predictor.trained_for = info  # type: ignore[assignment]
     return predictor.eval()
 
@@ -184,7 +186,7 @@ def build_predictor(
     if is_whole(steps) or timed or cls.__module__.startswith("padtorch."):
         return construct(source, options, horizon=horizon_argument(steps), **context)
     count = math.ceil(max(steps))
-    return Interpolated(construct(source, options, horizon=count, **context), count, steps)
+    return Adapter(construct(source, options, horizon=count, **context), steps, outputs=count)
 
 
 def weights_files(specs: Iterable[Any]) -> list[str]:

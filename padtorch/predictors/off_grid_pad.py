@@ -1,13 +1,13 @@
 """The most accurate predictor, and the one for other bands."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon
-from padtorch.core.soundings import Forecast
+from padtorch.core.history import Forecast, History
 from padtorch.functional.off_grid_pad import (
     DEFAULT_PATHS,
     DEFAULT_ROUNDS,
@@ -17,11 +17,11 @@ from padtorch.functional.off_grid_pad import (
     off_grid_pad,
 )
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded
-from padtorch.predictors.base import Predictor, checked_array
+from padtorch.predictors.base import Forecaster, checked_array
 
 
 class Paths(NamedTuple):
-    """A user's paths, each ``[..., path]`` and strongest first. Unused places have no power.
+    """A user's paths, each ``[..., path]`` and strongest first. Unused entries have no power.
 
     Attributes:
         delay: In units of one over the subcarrier spacing, from -0.1 to 0.9.
@@ -39,7 +39,7 @@ class Paths(NamedTuple):
     power: Tensor
 
 
-class OffGridPAD(Predictor):
+class OffGridPAD(Forecaster):
     """Predicts from jointly fitted paths; see :func:`padtorch.functional.off_grid_pad`.
 
     It needs no training, and estimates the noise and the number of paths itself. Fewer ``rounds``
@@ -64,32 +64,17 @@ class OffGridPAD(Predictor):
         self.max_doppler, self.max_history = max_doppler, max_history
         self.max_paths, self.rounds = max_paths, rounds
 
-    def _options(self, times: Tensor | None, observed: Tensor | None) -> dict[str, Any]:
-        names = ("max_doppler", "max_paths", "rounds", "max_history")
-        return {"times": times, "observed": observed} | {
-            name: getattr(self, name) for name in names
-        }
-
-    def forecast(
-        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
-    ) -> Forecast:
-        """Return the prediction as ``mean``, and its expected squared ``error`` per entry."""
-        options = self._options(times, observed)
-        return off_grid_pad(
-            history, self.array.grid, self.steps, frequencies=self.frequencies, **options
-        )
-
-    def forward(
-        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
-    ) -> Tensor:
-        return self.forecast(history, times, observed).mean
+    def _forecast(self, history: History, steps: Horizon) -> Forecast:
+        options = self._options("max_paths", "rounds", "frequencies") | history.sounding()
+        return off_grid_pad(history.data, self.array.grid, steps, **options)
 
     def paths(
         self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
     ) -> Paths:
         """Return each user's paths."""
-        place, power = find_paths(history, self.array.grid, **self._options(times, observed))
-        doppler, cols, rows, tones = place.unbind(-2)
+        options = self._options("max_paths", "rounds") | {"times": times, "observed": observed}
+        parameters, power = find_paths(history, self.array.grid, **options)
+        doppler, cols, rows, tones = parameters.unbind(-2)
         return Paths(
             -tones, cols / self.array.spacing[0], rows / self.array.spacing[1], doppler, power
         )

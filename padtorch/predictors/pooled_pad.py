@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_int, check_range
-from padtorch.functional.kernels.grid_shift import MAX_GRIDS
+from padtorch.functional.bins.grid_shift import MAX_GRIDS
 from padtorch.functional.pooled_pad import DEFAULT_POOLING, DEFAULT_RIDGE, pooled_pad
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
 
@@ -43,11 +43,11 @@ class PooledPAD(Predictor):
             self.log_ridge = nn.Parameter(torch.tensor(math.log(ridge)))
             self.log_pooling = nn.Parameter(torch.full((3,), math.log(pooling)))
 
-    def forward(self, history: Tensor) -> Tensor:
+    def forward(self, history: Tensor, *, steps: Horizon | None = None) -> Tensor:
         return pooled_pad(
             history,
             self.array.grid,
-            self.steps,
+            self._steps(steps),
             self.order,
             ridge=self.log_ridge.exp() if self.learnable else self.ridge,
             pooling=self.log_pooling.exp() if self.learnable else self.pooling,

@@ -1,15 +1,13 @@
 """The predictor for real sounding."""
 
-from torch import Tensor
-
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon
-from padtorch.core.soundings import Forecast
+from padtorch.core.history import Forecast, History
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded, spectral_pad
-from padtorch.predictors.base import Predictor, checked_array, checked_share
+from padtorch.predictors.base import Forecaster, checked_array, checked_share
 
 
-class SpectralPAD(Predictor):
+class SpectralPAD(Forecaster):
     """Predicts at any times from any soundings; see :func:`padtorch.functional.spectral_pad`.
 
     It needs no training, speed or SNR.
@@ -35,22 +33,6 @@ class SpectralPAD(Predictor):
         self.array, self.budget = checked_array(array), checked_share(budget, "budget")
         self.max_doppler, self.max_history = max_doppler, max_history
 
-    def forecast(
-        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
-    ) -> Forecast:
-        """Return the prediction as ``mean``, and its expected squared ``error`` per entry."""
-        return spectral_pad(
-            history,
-            self.array.grid,
-            self.steps,
-            times=times,
-            observed=observed,
-            max_doppler=self.max_doppler,
-            budget=self.budget,
-            max_history=self.max_history,
-        )
-
-    def forward(
-        self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
-    ) -> Tensor:
-        return self.forecast(history, times, observed).mean
+    def _forecast(self, history: History, steps: Horizon) -> Forecast:
+        options = self._options("budget") | history.sounding()
+        return spectral_pad(history.data, self.array.grid, steps, **options)

@@ -18,12 +18,11 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.seeds import stream_generator
 from padtorch.channel.sounding import Sounding
 from padtorch.channel.windows import Cutter, Window, keep_lost
-from padtorch.core.checks import check_choice, check_int, check_range, typed_steps
+from padtorch.core.checks import check_choice, check_int, check_range, horizon_argument, typed_steps
 from padtorch.core.elementary import unit_power
 from padtorch.io.channel_file import ChannelFile
+from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.io.windows import file_cutter, furthest_steps, read_window
-from padtorch.predictors.adapting import Repairs
-from padtorch.predictors.own_modules import horizon_argument
 from padtorch.training.split import FileSplit
 
 _HIGHEST_SNR_DB = 150.0  # Beyond what complex64 can hold.
@@ -133,7 +132,7 @@ class ChannelDataModule(LightningDataModule):
         self.high_snr_share, self.impairments = high_snr_share, impairments
         self.users, self.drops = users, drops
         self.epoch_batches, self.validation_drops = epoch_batches, validation_drops
-        self.repairs = Repairs(align, fill_gaps, per_antenna, tones)
+        self.repairs = Repairs(**chosen(Repairs, self.arguments))
         steps = typed_steps(sounding.usual_horizon if horizon is None else horizon)
         self.cutter = Cutter(sounding, max(self.histories), steps)
 
@@ -147,10 +146,8 @@ class ChannelDataModule(LightningDataModule):
                 raise ValueError("array and axes describe a file; give file, or set the scenario")
             (CDL if channel == "cdl" else SionnaUMa)(scenario)  # Warns or refuses, once.
         else:
-            names = ("variable", "target", "target_variable", "times", "observed", "period")
             if not isinstance(file, ChannelFile):
-                options = {name: self.arguments[name] for name in names}
-                file = ChannelFile(file, axes, allow_nan=fill_gaps, **options)
+                file = ChannelFile(file, allow_nan=fill_gaps, **chosen(FileOptions, self.arguments))
             self.file = file = file.with_array(array)
             self.array, self.cutter = (
                 file.panel_array(),

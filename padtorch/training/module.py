@@ -12,12 +12,12 @@ from padtorch.core.checks import check_choice, check_range, horizon_steps
 from padtorch.io.weights import WeightsInfo
 from padtorch.metrics import ezf_rate, nmse, sgcs
 from padtorch.metrics.accuracy import aligned_nmse
-from padtorch.predictors.adapting import adapt, scored_entries
-from padtorch.predictors.hybrid import Hybrid
-from padtorch.predictors.learned import LearnedPredictor
+from padtorch.predictors.learned.base import LearnedPredictor
+from padtorch.predictors.learned.hybrid import Hybrid
 from padtorch.predictors.loading import build_predictor, split_spec
-from padtorch.predictors.own_modules import Interpolated, TrainedModule, run_window
 from padtorch.predictors.pooled_pad import PooledPAD
+from padtorch.predictors.wrappers.adapter import Adapter, adapt
+from padtorch.predictors.wrappers.calling import run_window, scored_entries
 from padtorch.training.data import ChannelDataModule, Drop
 
 CHECKPOINT_VERSION = 1
@@ -26,24 +26,16 @@ _WARM_UP = 0.02
 _DECAY = 0.7
 
 
-class _OnArray(nn.Module):
-    """Calls a learned predictor on the array of one drop."""
-
-    def __init__(self, predictor: LearnedPredictor, array: PanelArray | None) -> None:
-        super().__init__()
-        self.predictor, self.array = predictor, array
-
-    def forward(self, history: Tensor) -> Tensor:
-        return self.predictor(history, self.array)
-
-
 def _predict(predictor: nn.Module, drop: Drop) -> tuple[Tensor, Tensor]:
     """Return the prediction and the future, both zero where the future is unknown or junk."""
     window = drop.window
+    task: dict[str, Any] = {
+        "uneven": window.times is not None,
+        "partial": window.observed is not None,
+    }
     if isinstance(predictor, LearnedPredictor):
-        predictor = _OnArray(predictor, drop.array)
-    task = {"uneven": window.times is not None, "partial": window.observed is not None}
-    predicted = run_window(adapt(predictor, drop.repairs, frequencies=None, **task)[0], window)
+        task["array"] = drop.array
+    predicted = run_window(adapt(predictor, drop.repairs, **task)[0], window)
     mask = scored_entries(window, drop.repairs)
     return (predicted, drop.future) if mask is None else (predicted * mask, drop.future * mask)
 
@@ -177,9 +169,7 @@ class PredictorModule(LightningModule):
 
     def trained(self) -> nn.Module:
         """Return the module whose weights are exported, without our wrappers."""
-        if isinstance(self.predictor, TrainedModule | Interpolated):
-            return self.predictor.inner()
-        return self.predictor
+        return self.predictor.get_submodule("module" if isinstance(self.predictor, Adapter) else "")
 
     def export(self, data: ChannelDataModule) -> tuple[dict[str, Tensor], WeightsInfo]:
         """Return the weights, and the description that lets ``load_predictor`` rebuild them.
@@ -192,8 +182,8 @@ class PredictorModule(LightningModule):
             [min(data.histories), max(data.histories)],
             list(horizon_steps(data.horizon)),
         )
-        if isinstance(self.predictor, Interpolated):
-            steps = list(horizon_steps(self.predictor.count))
+        if isinstance(self.predictor, Adapter) and not self.predictor.history:  # It interpolates.
+            steps = list(self.predictor.outputs or steps)
         if self.is_instance:
             source = f"{type(module).__module__}.{type(module).__qualname__}"
             if isinstance(module, LearnedPredictor) and source.startswith("padtorch."):

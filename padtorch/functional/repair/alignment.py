@@ -10,12 +10,14 @@ from torch import Tensor
 from padtorch.core.checks import check_channel
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, widen
-from padtorch.core.users import map_users
-from padtorch.functional.kernels.gram import forward_backward, mean_diagonal, smooth, time_gram
-from padtorch.functional.kernels.solvers import inverse, regularize, solve
-from padtorch.functional.kernels.timing import band_position
-from padtorch.functional.repair.gaps import blank_missing, check_repairable, interpolation_taps
+from padtorch.core.frame import map_users
+from padtorch.core.history import History
+from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
+from padtorch.functional.linalg.gram import forward_backward, mean_diagonal, smooth, time_gram
+from padtorch.functional.linalg.solvers import inverse, regularize, solve
 from padtorch.functional.repair.matching import find_live, match_samples
+from padtorch.functional.repair.resampling import check_repairable, gap_taps
+from padtorch.functional.repair.timing import band_position
 
 Tones = Tensor | Sequence[int]
 """The live subcarriers: a boolean mask ``[freq]``, or their indices."""
@@ -26,7 +28,6 @@ _MAX_WINDOW = 9
 _LOADING = 1e-3
 _SMOOTH_GAIN = 0.008  # In nepers: less jitter than this, 0.07 dB, is left alone.
 _DAMPING = 1e-6
-_LARGEST_GAIN_STEP = 0.5  # In nepers; the quadratic model of the cost holds no further.
 
 
 def _whitening(gram: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +37,7 @@ def _whitening(gram: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """
     samples = gram.shape[-1]
     window = min(samples // 2 + 1, _MAX_WINDOW)
-    fill = interpolation_taps(gram, seen)
+    fill = gap_taps(gram, seen)
     windows = forward_backward(smooth(fill.mH @ gram @ fill, window))
     whiten, spare = inverse(regularize(windows, _LOADING)), samples - window
     pad = torch.nn.functional.pad
@@ -71,15 +72,6 @@ def _refine_antennas(x: Tensor, seen: Tensor) -> Tensor:
     return x * turn.mT[..., None].to(x.dtype)
 
 
-def _needless_gain(log_gain: Tensor, seen: Tensor) -> Tensor:
-    """Return the part of a correction ``[user, time]`` to take back: a smooth one is fading."""
-    if seen.shape[1] < 4:
-        return torch.zeros_like(log_gain)
-    whole = seen.unfold(1, 4, 1).prod(-1)
-    jitter = (log_gain.diff(n=3).square() * whole).sum(1) / nonzero(20 * whole.sum(1))
-    return log_gain / (1 + (jitter[:, None] / _SMOOTH_GAIN**2).square())
-
-
 def _refine(x: Tensor, seen: Tensor, gain: bool) -> Tensor:
     """Take Gauss-Newton steps towards the offsets that make the history most predictable."""
     grams = _unit_grams(x.permute(0, 3, 2, 1))
@@ -100,9 +92,12 @@ def _refine(x: Tensor, seen: Tensor, gain: bool) -> Tensor:
             cost, expected = terms.real.mean(1), expected * seen
             expected = expected * (cost.sum((1, 2)) / nonzero(expected.sum(1)))[:, None]
             change = _newton(cost + expected.diag_embed(), expected - cost.sum(-1))
-            turn = turn * change.clamp(-_LARGEST_GAIN_STEP, _LARGEST_GAIN_STEP).exp()[:, None]
+            turn = turn * change.exp()[:, None]
     if gain:
-        turn = turn * _needless_gain(abs2(turn[:, 0]).log() / 2, seen).neg().exp()[:, None]
+        log_gain = abs2(turn[:, 0]).log() / 2
+        variance = jitter_variance(log_gain, torch.ones_like(seen).cumsum(1), seen)
+        fading = log_gain * (1 - jitter_share(variance, _SMOOTH_GAIN**2))[:, None]
+        turn = turn * fading.neg().exp()[:, None]
     return x * turn.mT[:, :, None].to(x.dtype)
 
 
@@ -129,11 +124,11 @@ def live_tones(
     arguments are those of :func:`align`.
     """
 
-    def find(chunk: Tensor, lost: Tensor) -> Tensor:
-        x = rescale(chunk, 1 / item_scale(chunk)).flatten(2, 3)
-        return find_live(x, 1 - lost.double(), per_antenna)
+    def find(chunk: Tensor, present: Tensor) -> Tensor:
+        return find_live(rescale(chunk, 1 / item_scale(chunk)).flatten(2, 3), present, per_antenna)
 
-    return map_chunks(find, *blank_missing(history, missing), item_dims=4, cost=2)
+    given = History(history).checked().without_lost(missing)
+    return map_chunks(find, given.data, given.present, item_dims=4, cost=2)
 
 
 def align_live(
@@ -145,12 +140,12 @@ def align_live(
     if tones is not None:
         live = tone_mask(tones, history.shape[-1], history.device)
         history, live = torch.where(live, history, 0), live.expand(*history.shape[:-4], -1)
-    history, missing = blank_missing(history, missing)
+    given = History(history).without_lost(missing)
     if tones is None:
         live = live_tones(history, missing, per_antenna=per_antenna)
 
-    def correct(chunk: Tensor, lost: Tensor, weight: Tensor) -> Tensor:
-        seen, raw = 1 - lost.double(), chunk.flatten(2, 3)
+    def correct(chunk: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
+        raw = chunk.flatten(2, 3)
         x = match_samples(raw, seen, weight.double(), per_antenna)
         x = _refine(_refine_antennas(x, seen) if per_antenna else x, seen, gain)
         # Undo, on every sample, what was done to the newest one.
@@ -162,8 +157,8 @@ def align_live(
             match, power = match.sum(2, keepdim=True), power.sum(2, keepdim=True)
         return (x * (match / nonzero(power)).to(x.dtype)).view_as(chunk)
 
-    history = torch.where(live[..., None, None, None, :], history, 0)
-    return map_users(correct, history, missing, live, method="align", needed=2, cost=2), live
+    history = torch.where(live[..., None, None, None, :], given.data, 0)
+    return map_users(correct, history, given.present, live, method="align", needed=2, cost=2), live
 
 
 def align(
@@ -176,8 +171,10 @@ def align(
 ) -> Tensor:
     """Give all samples of ``[..., time, rx, tx, freq]`` the phase, timing and gain of the newest.
 
+    The model is ``y[t, k] = g[t] exp(j (phase[t] + slope[t] k)) h[t, k]`` on the tone ``k``.
     Neighbouring samples are matched first. That leaves the channel's own changes in the offsets,
-    so they are then refined to make the history as predictable as possible. A user's mean Doppler
+    so they are then refined to minimise ``h^H R^-1 h``, with ``R`` the user's time covariance: a
+    maximum-likelihood autofocus, as radar imaging has it. A user's mean Doppler
     cannot be told from a phase drift and goes too; precoding does not depend on it. Neighbouring
     samples must be correlated, which holds up to a Doppler of about 0.2 cycles per sample.
 

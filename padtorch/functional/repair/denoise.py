@@ -5,7 +5,8 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_share
 from padtorch.core.elementary import nonzero, widen
-from padtorch.core.users import map_users
+from padtorch.core.frame import map_users
+from padtorch.functional.bins.noise import noise_eigenvalue
 
 
 def spatial_covariance(channel: Tensor) -> Tensor:
@@ -30,9 +31,7 @@ def lmmse_filter(covariance: Tensor, noise_share: float = 0.25) -> Tensor:
     finite = covariance.isfinite().flatten(-2).all(-1)[..., None, None]
     values, vectors = torch.linalg.eigh(torch.where(finite, covariance, 0))
     values = values.clamp(min=0)
-    count = int(noise_share * values.shape[-1])  # Too few antennas leave no noise subspace.
-    noise = values[..., :count].sum(-1, keepdim=True) / max(count, 1)
-    weights = (1 - noise / nonzero(values)).clamp(min=0)
+    weights = (1 - noise_eigenvalue(values, noise_share) / nonzero(values)).clamp(min=0)
     return torch.where(finite, (vectors * weights[..., None, :]) @ vectors.mH, torch.nan)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, phasor, unit_phase, widen
-from padtorch.functional.kernels.timing import band_position, peak_timing
+from padtorch.functional.repair.timing import band_position, peak_timing
 
 _JUNK_POWER = 16.0  # A Rayleigh fade lifts a tone this far above the median once in 60,000.
 _JUNK_CHANGE = 6.0  # A junk tone changes this many times more than the typical one.

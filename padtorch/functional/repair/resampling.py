@@ -1,22 +1,25 @@
-"""Even, whole samples from any sounding."""
-
-from functools import partial
+"""Even, whole samples from any sounding: filling gaps and resampling."""
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import nonzero, phasor, widen
-from padtorch.core.soundings import map_soundings
-from padtorch.functional.kernels.aliasing import resolvable_band
-from padtorch.functional.kernels.gram import add_diagonal, mean_diagonal, time_gram
-from padtorch.functional.kernels.lines import Lines
-from padtorch.functional.kernels.solvers import inverse, solve
-from padtorch.functional.kernels.spectra import centred_band
+from padtorch.core.elementary import widen
+from padtorch.core.frame import apply_taps, as_series, map_histories
+from padtorch.core.history import History
+from padtorch.functional.doppler.band import doppler_band
+from padtorch.functional.doppler.grid import DopplerGrid, centred_points
+from padtorch.functional.doppler.model import (
+    POINTS_PER_SAMPLE,
+    START_MODEL_ERROR,
+    DopplerModel,
+    fit_even_spectrum,
+    fit_user_spectrum,
+)
+from padtorch.functional.linalg.gram import time_gram
 
-_LINES_PER_SAMPLE = 18
+MOST_REPAIRED_SAMPLES = 512  # The time grows with the cube, and is seconds for a user here.
 _ROUNDS = 16
-_MOST_SAMPLES = 48
-_LOADING = 1e-9
+_MOST_SAMPLES = 48  # Resampling reads no more.
 
 
 def nearest_observed_tone(values: Tensor, seen: Tensor) -> Tensor:
@@ -29,27 +32,45 @@ def nearest_observed_tone(values: Tensor, seen: Tensor) -> Tensor:
     return values.gather(-1, nearest.expand_as(values))
 
 
-def _user_spectrum(x: Tensor, seen: Tensor, lines: Lines) -> tuple[Tensor, Tensor]:
-    """Fit lines and a noise level to entries ``[user, ..., series, time]`` with gaps of their own.
-
-    This is :func:`fit_lines` with the terms of all patterns summed.
-    """
-    pairs = seen[..., None] * seen[..., None, :]
-    gram = time_gram(x)
-    gram = (
-        gram
-        / nonzero(mean_diagonal(gram).mean(1) / nonzero(seen.mean((1, 2))))[:, None, None, None]
-    )
-    count = lines.frequencies.shape[-1]
-    power, white = seen.new_full((len(x), 1, count), 1 / count), seen.new_full((len(x), 1), 0.03)
-    for _ in range(_ROUNDS):
-        precision = inverse(add_diagonal(lines.covariance(power) * pairs, white + _LOADING)) * pairs
-        whitened, precision = (
-            m.sum(1, keepdim=True) for m in (precision @ gram @ precision, precision)
+def check_repairable(history: Tensor) -> None:
+    """Refuse a history that would take hours to align or to fill."""
+    if history.shape[-4] > MOST_REPAIRED_SAMPLES:
+        raise ValueError(
+            f"aligning and filling gaps take at most {MOST_REPAIRED_SAMPLES} samples, found "
+            f"{history.shape[-4]}; shorten the history, or cut the recording into windows"
         )
-        power = power * lines.response(whitened).relu() / nonzero(lines.response(precision).relu())
-        white = white * mean_diagonal(whitened).relu() / nonzero(mean_diagonal(precision))
-    return power, white + _LOADING
+
+
+def _filling_taps(model: DopplerModel, at: Tensor, seen: Tensor) -> Tensor:
+    """Return Wiener taps ``[user, pattern, time, at]`` that leave observed samples as they are."""
+    same = ((model.grid.times[..., None] - at).abs() < 1e-6)[:, None] * seen[..., None]
+    return model.interpolation_taps(at, seen) * (1 - same.sum(-2, keepdim=True)) + same
+
+
+def gap_taps(gram: Tensor, present: Tensor) -> Tensor:
+    """Return ``[user, time, time]`` taps that estimate the lost ones among even samples."""
+    model = fit_even_spectrum(gram, present)
+    return _filling_taps(model, model.grid.times[0], present[:, None])[:, 0]
+
+
+def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
+    """Replace the lost samples of ``[..., time, rx, tx, freq]`` by their Wiener estimates.
+
+    The taps are ``R^-1 r``, for a Doppler spectrum that is fitted to the user's remaining samples,
+    as in missing-data IAA (Stoica, Li and Ling, 2009). A user with none left comes back as NaN.
+
+    Args:
+        history: What the lost samples hold makes no difference.
+        missing: Boolean, ``[..., time]`` or ``[time]``; by default the samples that are all zero
+            or hold NaN.
+    """
+    given = History(history).checked()
+    check_repairable(history)
+
+    def fill(chunk: History) -> list[Tensor]:
+        return [apply_taps(chunk.data, gap_taps(time_gram(as_series(chunk.data)), chunk.present))]
+
+    return map_histories(fill, given.without_lost(missing), method="fill_gaps")[0]
 
 
 def resample(
@@ -61,37 +82,27 @@ def resample(
 ) -> Tensor:
     """Estimate ``count`` whole samples, one period apart, that end at the newest sounding.
 
-    What was observed at one of those moments is kept as it is. The other arguments are those of
+    This is :func:`fill_gaps` at any times, for each entry from its own observations. What was
+    observed at one of those moments is kept as it is. The other arguments are those of
     :func:`spectral_pad`.
     """
 
-    def fill(chunk: Tensor, when: Tensor, seen: Tensor) -> list[Tensor]:
+    def fill(chunk: History) -> list[Tensor]:
+        mask, samples = chunk.mask, chunk.data.shape[1]
         # Entries along an axis on which the mask does not vary share one filter.
-        order = sorted((2, 3, 4), key=lambda axis: seen.shape[axis] == 1)
-        patterns = seen.permute(0, *order, 1).flatten(1, 3).double()
-        arranged = chunk.permute(0, *order, 1)
-        x = arranged.reshape(len(chunk), patterns.shape[1], -1, chunk.shape[1])
-        band = (
-            resolvable_band(when, patterns.mT)
-            if max_doppler is None
-            else when.new_full((len(x),), max_doppler)
+        order = sorted((2, 3, 4), key=lambda axis: mask.shape[axis] == 1)
+        seen, data = (
+            mask.permute(0, *order, 1).flatten(1, 3).double(),
+            chunk.data.permute(0, *order, 1),
         )
-        frequencies = centred_band(_LINES_PER_SAMPLE * chunk.shape[1], x.device) * band[:, None]
-        lines = Lines(frequencies, when, torch.ones_like(when))
-        power, white = _user_spectrum(x, patterns, lines)
-
-        wanted = torch.arange(1 - count, 1, dtype=torch.float64, device=x.device)
-        pairs = patterns[..., None] * patterns[..., None, :]
-        targets = lines.waves.mT * power @ phasor(frequencies[..., None] * wanted, torch.complex128)
-        taps = solve(
-            add_diagonal(lines.covariance(power) * pairs, white),
-            targets[:, None] * patterns[..., None],
-        )
-        same = ((when[..., None] - wanted).abs() < 1e-6)[:, None] * patterns[..., None]
-        taps = taps * (1 - same.sum(-2, keepdim=True)) + same
-        filled = (widen(x) @ taps).reshape(*arranged.shape[:-1], count)
+        series = widen(data.reshape(*seen.shape[:2], -1, samples))
+        points = centred_points(POINTS_PER_SAMPLE * samples, data.device)
+        grid = DopplerGrid(points * doppler_band(chunk, max_doppler)[:, None], chunk.sample_times)
+        model = fit_user_spectrum(time_gram(series), grid, seen, START_MODEL_ERROR, _ROUNDS)
+        at = torch.arange(1 - count, 1, dtype=torch.float64, device=data.device)
+        filled = (series @ _filling_taps(model, at, seen)).reshape(*data.shape[:-1], count)
         filled = filled.permute(0, 4, *(order.index(axis) + 1 for axis in (2, 3, 4)))
-        return [nearest_observed_tone(filled, seen.any(1, keepdim=True))]
+        return [nearest_observed_tone(filled, mask.any(1, keepdim=True))]
 
-    frame = partial(map_soundings, method="resample", newest=_MOST_SAMPLES, cost=8, degrees=[1])
-    return frame(fill, history, times, observed)[0]
+    given = History(history, times, observed)
+    return map_histories(fill, given, method="resample", newest=_MOST_SAMPLES, cost=8)[0]

@@ -1,0 +1,173 @@
+"""Switch off each safeguard, shrinkage and special case in turn, and show what it gains.
+
+Every row is the largest gain in dB over the kinds of channel of benchmarks/channels.py: of the mean
+NMSE, of the worst user's, and of the rms offset of the stated error. One that stays under 0.2 dB in
+all three should be deleted.
+"""
+
+import argparse
+import re
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import padtorch as pt
+from benchmarks.channels import Kind, kinds
+from padtorch.core.elementary import abs2
+from padtorch.core.history import History
+from padtorch.functional.repair.alignment import live_tones
+from padtorch.io.options import Repairs
+from padtorch.predictors.base import call
+from padtorch.predictors.wrappers.adapter import adapt
+
+WORTHWHILE_DB = 0.2
+_PARTS = "hops|comb|switching"
+# OffGridPAD is slow, so by default it meets one channel of each sort.
+_PATHS = "Line|Small|h, 0 dB|40 dB|snr: 3 km|uma: 30|DDDUU|20 ms|tracks.npy$|Three paths$"
+
+
+def _first(value: Any, *_: Any) -> Any:
+    return value
+
+
+# Name: the method, the kinds of channel where it acts, and what replaces which private names.
+SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "Limit on runaway bins": ("pad", "", {"linalg.recurrence.GUARD_RATIO": 1e9}),
+    "Backtest of a series": ("pad", "", {"doppler.shrinkage._TOLERATED_ERROR": 1e9}),
+    "Backtest of a user": (
+        "pad",
+        "",
+        {"doppler.shrinkage._CHANCE_SKILL": -3, "doppler.shrinkage._FULL_SKILL": -2},
+    ),
+    "Shrinkage by the Gram's scatter": ("kalman", "", {"doppler.shrinkage._SCATTER_WEIGHT": 0}),
+    "Noise from the weak bins": (
+        "pooled-pad",
+        "",
+        {"bins.noise.weak_bin_power": lambda x: x.sum(-1) * 1e9},
+    ),
+    "Grid shift": (
+        "pooled-pad",
+        "",
+        {"bins.grid_shift.best_grid_shift": lambda x, _: x.real.new_zeros(len(x), 3)},
+    ),
+    "Delay filter": ("pooled-pad", "", {"pooled_pad.keep_delay_subspace": _first}),
+    "Shrinkage by the residual": ("pooled-pad", "", {"pooled_pad._SHRINKAGE": 0}),
+    "Ridge of a single series": ("pooled-pad", "", {"pooled_pad._LONE_SERIES_RIDGE": 1}),
+    "Model error where it is large": (
+        "pooled-pad",
+        "",
+        {"bins.model_error._SOUND_RESIDUAL_FLOOR": 1e9},
+    ),
+    "Model error where it is rough": ("pooled-pad", "", {"bins.model_error._ROUGH_GAIN": 1e-3}),
+    "Mean of a static bin": ("pooled-pad", "", {"pooled_pad.blend_with_mean": _first}),
+    "Its test of the slope": ("pooled-pad", "", {"bins.static._TREND": 1e9}),
+    "Its test of the variance": ("pooled-pad", "", {"bins.static._VARIATION": 1e9}),
+    "Its test of the prediction gain": ("pooled-pad", "Three", {"bins.static._STRUCTURE": 1e19}),
+    "Alignment spares smooth gains": (
+        "pooled-pad",
+        "phases|wifi",
+        {"repair.alignment._SMOOTH_GAIN": 1e-9},
+    ),
+    "Prior against far Dopplers": (
+        "spectral-pad",
+        "staggered|DDD",
+        {"spectral_pad._FAR_DOPPLER": 1e9},
+    ),
+    "Noise floor of partial soundings": ("spectral-pad", _PARTS, {"spectral_pad._GAP_NOISE": 0}),
+    "Stated error of the weak bins": ("spectral-pad", "", {"spectral_pad._WEAK_ERROR": 1}),
+    "Spread paths": ("off-grid-pad", _PATHS, {"off_grid_pad.spread_paths": _first}),
+    "Their narrower Doppler": (
+        "off-grid-pad",
+        _PATHS,
+        {"paths.amplitudes._doppler_spread": lambda x, _: torch.ones_like(x)},
+    ),
+    "Isolated paths stay points": ("off-grid-pad", _PATHS, {"paths.amplitudes._ISOLATED": 0}),
+    "Shrinkage by polarisation": ("off-grid-pad", _PATHS, {"paths.amplitudes._LEAST_SHARE": 1}),
+    "Longest step of a path": ("off-grid-pad", _PATHS, {"paths.fit._LONGEST_STEP": 1e3}),
+    "Pruning of weak paths": ("off-grid-pad", _PATHS, {"paths.fit._WEAKEST": 0}),
+    "Margin over side lobes": ("off-grid-pad", _PATHS, {"paths.detection._SIDELOBE_MARGIN": 0}),
+    "Strict detection while it gains": (
+        "off-grid-pad",
+        _PATHS,
+        {"paths.search._SPARSE_GAIN": 1e30},
+    ),
+    "Gain jitter in the search": ("off-grid-pad", "itter", {"paths.search._SMOOTH_GAIN": 1e3}),
+    "Blend with the per-bin model": (
+        "off-grid-pad",
+        _PATHS,
+        {"off_grid_pad._TRUST": (30, 0, 0, 0, 0)},
+    ),
+    "Trust in exact paths": ("off-grid-pad", "Clean, [36]|Three", {"off_grid_pad.EXACT": 1e-30}),
+    "Its own stated error": ("off-grid-pad", _PATHS, {"off_grid_pad._ERROR": (0,) * 5}),
+    "Error outside the band": ("off-grid-pad", "fdd|far", {"off_grid_pad._FAR_ERROR": 0}),
+}
+
+
+def figures(method: str, kind: Kind, users: int) -> Tensor:
+    """Return the mean and the worst NMSE, and the stated error's rms offset, all in dB."""
+    window, tones = kind.window, kind.tones
+    times = None if window.times is None else window.times[:users]
+    past, target = History(window.history[:users], times, window.observed), window.target[:users]
+    module, offset = pt.build_predictor(method, kind.array, kind.steps, tones), torch.zeros(())
+    if hasattr(module, "forecast") and not (kind.align or kind.fill_gaps):
+        found, error = module.forecast(*past)
+        real = abs2(found - target).mean((1, 2, 3, 4))
+        offset = (10 * (error.mean(1) / real).log10()).square().mean().sqrt()
+    else:
+        task = {"uneven": times is not None, "partial": past.observed is not None}
+        module = adapt(module, Repairs(kind.align, kind.fill_gaps), frequencies=tones, **task)[0]
+        found = call(module, past)
+    live = live_tones(past.data)[:, None, None, None] if kind.align else 1
+    metric = pt.aligned_nmse if kind.align else pt.nmse
+    ratios = metric(found * live, target * live, per_user=True, db=False)
+    return torch.stack([10 * ratios.mean().log10(), 10 * ratios.max().log10(), offset])
+
+
+def switched_off(name: str) -> ExitStack:
+    """Return a block within which this heuristic has no effect."""
+    stack = ExitStack()
+    for path, value in SWITCHES[name][2].items():
+        module, _, attribute = f"padtorch.functional.{path}".rpartition(".")
+        stack.enter_context(mock.patch.object(sys.modules[module], attribute, value))
+    return stack
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--users", type=int, default=32, help="OffGridPAD gets a quarter")
+    parser.add_argument("--only", default="", help="a pattern for the heuristics or the methods")
+    parser.add_argument("--everywhere", action="store_true", help="meet every kind of channel")
+    parser.add_argument("--data", type=Path, default=Path(), help="the folder of the recordings")
+    settings = parser.parse_args()
+    channels, plain = list(kinds(settings.users, data=settings.data)), {}
+    print("| Heuristic | Method | Mean | Worst user | Stated error | Gains most on |")
+    print("| --- | --- | ---: | ---: | ---: | --- |")
+    for name, (method, pattern, _) in SWITCHES.items():
+        if not re.search(settings.only, f"{name} {method}"):
+            continue
+        users, gains = max(1, settings.users // (4 if method == "off-grid-pad" else 1)), {}
+        for kind in channels:
+            usual = re.search(pattern or "^(?!sounding|fdd|A far|.*phases|.*hops)", kind.name)
+            if usual or settings.everywhere:
+                if (method, kind.name) not in plain:
+                    plain[method, kind.name] = figures(method, kind, users)
+                with switched_off(name):
+                    without = figures(method, kind, users).nan_to_num(99.0)
+                gains[kind.name] = without - plain[method, kind.name]
+        best, where = (
+            torch.stack([*gains.values()]).amax(0),
+            max(gains, key=lambda k: gains[k].max()),
+        )
+        where = where.rpartition(": ")[2] if best.max() >= WORTHWHILE_DB else "nothing"
+        cells = " | ".join(f"{max(0.0, gain):.1f}" for gain in best.tolist())
+        print(f"| {name} | {method} | {cells} | {where} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

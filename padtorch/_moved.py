@@ -1,0 +1,76 @@
+"""Where earlier releases had modules, for their programs and for what they saved whole."""
+
+import sys
+from types import MappingProxyType, ModuleType
+
+# Each earlier module, and the modules that hold its names.
+_KERNELS = {
+    "aliasing": "doppler.band",
+    "bins": "bins.selection",
+    "grid_shift": "bins.grid_shift",
+    "noise": "bins.noise",
+    "pooling": "bins.pooling",
+    "transform": "bins.transform",
+    "delay_filter": "bins.delay_filter",
+    "gram": "linalg.gram",
+    "real_form": "linalg.unitary",
+    "recurrence": "linalg.recurrence",
+    "solvers": "linalg.solvers linalg.gram",
+    "spectra": "doppler.grid doppler.model linalg.gram",
+    "wiener_hopf": "doppler.wiener",
+}
+_FUNCTIONAL = {
+    "kernels": "linalg",
+    "alignment": "repair.alignment",
+    "denoise": "repair.denoise bins.delay_filter",
+    "gaps": "repair.resampling",
+    "repair.gaps": "repair.resampling",
+}
+_PREDICTORS = {
+    **dict.fromkeys(("hold_last", "fir_wiener", "kalman_ar"), "baselines"),
+    **dict.fromkeys(("scalar_prony", "vector_prony", "pad"), "prony"),
+    **dict.fromkeys(("adapting", "own_modules"), "wrappers.adapter"),
+    **{name: f"learned.{name}" for name in ("hybrid", "networks", "sequence")},
+    **{name: f"wrappers.{name}" for name in ("repair", "resampled", "stream")},
+    "other_band": "wrappers.resampled baselines",
+    "learned": "learned.base",
+    "loading": "loading",
+}
+_FUNCTIONAL |= {f"{folder}{k}": v for folder in ("", "kernels.") for k, v in _KERNELS.items()}
+_HOMES = MappingProxyType(
+    {f"functional.{k}": [f"functional.{x}" for x in v.split()] for k, v in _FUNCTIONAL.items()}
+    | {f"predictors.{k}": [f"predictors.{x}" for x in v.split()] for k, v in _PREDICTORS.items()}
+    | {
+        f"functional.{name}": [f"core.{name}"]
+        for name in ("checks", "chunks", "elementary", "limits")
+    }
+    | {
+        "functional.users": ["core.frame"],
+        "core.users": ["core.frame"],
+        "core.soundings": ["core.history"],
+    }
+)
+_RENAMED = MappingProxyType(
+    {
+        "TrainedModule": "Adapter",
+        "Interpolated": "Adapter",
+        "real_form": "unitary_transform",
+        "window_real_form": "unitary_window_gram",
+        "toeplitz_real_form": "unitary_toeplitz",
+        "solve_real_form": "unitary_solve",
+        "real_form_lag_sums": "unitary_lag_sums",
+    }
+)
+
+
+def register() -> None:
+    """Make each earlier module importable."""
+    for old, homes in _HOMES.items():
+        parent, _, name = f"padtorch.{old}".rpartition(".")
+        module = sys.modules.setdefault(f"padtorch.{old}", ModuleType(f"padtorch.{old}"))
+        found = {k: v for home in homes for k, v in vars(sys.modules[f"padtorch.{home}"]).items()}
+        found |= {was: found[now] for was, now in _RENAMED.items() if now in found}
+        vars(module).update(
+            {k: v for k, v in found.items() if not k.startswith("__")} | vars(module)
+        )
+        vars(sys.modules[parent])[name] = module

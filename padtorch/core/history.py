@@ -1,0 +1,176 @@
+"""What a predictor is given, and what it returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from padtorch.core.checks import check_channel
+from padtorch.core.constants import readable
+
+
+class Forecast(NamedTuple):
+    """A prediction, and how wrong it expects to be.
+
+    Attributes:
+        mean: ``[..., steps, rx, tx, freq]``.
+        error: ``[..., steps]``, the expected squared error of one entry, in the history's units.
+    """
+
+    mean: Tensor
+    error: Tensor
+
+
+class History(NamedTuple):
+    """Channel samples, with when and where they were measured.
+
+    The properties need a history that has been :meth:`checked`.
+
+    Attributes:
+        data: ``[..., time, rx, tx, freq]``.
+        times: ``[..., time]`` in periods, or None for samples one period apart.
+        observed: Boolean, broadcasting to ``data``, or None if all of it was measured.
+    """
+
+    data: Tensor
+    times: Tensor | None = None
+    observed: Tensor | None = None
+
+    def checked(self) -> "History":
+        """Check all three, and give ``times`` and ``observed`` the data's leading axes."""
+        data, times, observed = self
+        check_channel(data, "history")
+        return History(
+            data,
+            None if times is None else checked_times(times, data),
+            None if observed is None else checked_observed(observed, data),
+        )
+
+    def sounding(self) -> dict[str, Tensor]:
+        """Return those of ``times`` and ``observed`` that are given, as keyword arguments."""
+        given = {"times": self.times, "observed": self.observed}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def sample_times(self) -> Tensor:
+        """The times ``[..., time]``, with the newest sample at 0."""
+        return checked_times(None, self.data) if self.times is None else self.times
+
+    @property
+    def mask(self) -> Tensor:
+        """``observed``, also if all was measured: ``[..., time, rx or 1, tx or 1, freq or 1]``."""
+        return checked_observed(None, self.data) if self.observed is None else self.observed
+
+    @property
+    def present(self) -> Tensor:
+        """``[..., time]``: 1 for a sample of which anything was measured, and otherwise 0."""
+        return self.mask.flatten(-3).any(-1).double()
+
+    @property
+    def partial(self) -> bool:
+        """Whether a sample may cover only some of the antennas or tones."""
+        return self.observed is not None and self.observed.shape[-3:].numel() > 1
+
+    def masked(self) -> "History":
+        """Zero what was not observed."""
+        data, _, observed = self
+        return self if observed is None else self._replace(data=torch.where(observed, data, 0))
+
+    def newest(self, count: int) -> "History":
+        """Keep at most ``count`` of the newest samples."""
+        data, times, observed = self
+        return History(
+            data[..., -count:, :, :, :],
+            None if times is None else times[..., -count:],
+            None if observed is None else observed[..., -count:, :, :, :],
+        )
+
+    def latest(self) -> Tensor:
+        """Return each entry's newest observed value, ``[..., 1, rx, tx, freq]``."""
+        last = self.data[..., -1:, :, :, :]
+        if self.observed is None:
+            return last
+        order = torch.arange(1, self.data.shape[-4] + 1, device=last.device).view(-1, 1, 1, 1)
+        return self.data.gather(-4, (self.observed * order).argmax(-4, True).expand(last.shape))
+
+    def without_lost(self, missing: Tensor | None = None) -> "History":
+        """Mark lost samples as not observed, and zero them.
+
+        ``missing`` is a boolean ``[..., time]``; by default the samples that are all zero or hold
+        NaN.
+        """
+        lead = self.data.shape[:-3]
+        if missing is None:
+            entries = self.masked().data.detach().flatten(-3)
+            missing = (entries == 0).all(-1) | ~entries.isfinite().all(-1)
+        elif not isinstance(missing, Tensor) or missing.dtype != torch.bool:
+            found = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
+            raise TypeError(f"missing must be a tensor of torch.bool, found {found}")
+        elif missing.shape not in (lead, lead[-1:]):
+            raise ValueError(
+                f"missing must have shape {list(lead)} ([..., time]) for this history, "
+                f"found {list(missing.shape)}"
+            )
+        kept = ~missing.to(self.data.device)[..., None, None, None]
+        return self._replace(observed=self.mask & kept).masked()
+
+
+def _fits(shape: Sequence[int], full: Sequence[int]) -> bool:
+    spare = len(full) - len(shape)
+    return spare >= 0 and all(size in (1, full[spare + at]) for at, size in enumerate(shape))
+
+
+def checked_times(times: Any, history: Tensor) -> Tensor:
+    """Return the times ``[..., time]`` before the newest sample, in double precision."""
+    lead = history.shape[:-3]
+    if times is None:
+        return torch.arange(1 - lead[-1], 1, dtype=torch.float64, device=history.device).expand(
+            lead
+        )
+    if not isinstance(times, Tensor):
+        times = torch.as_tensor(times, dtype=torch.float64, device="cpu")
+    if times.is_complex() or times.dtype == torch.bool:
+        raise TypeError(f"times must be real numbers, found {times.dtype}")
+    if times.shape[-1:] != lead[-1:] or not _fits(times.shape, lead):
+        raise ValueError(
+            f"times must have shape [{lead[-1]}] or {list(lead)} ([..., time]) for this history, "
+            f"found {list(times.shape)}"
+        )
+    times = times.detach()
+    if readable(times):
+        if not times.isfinite().all():
+            raise ValueError(
+                "times must be finite, found NaN or infinity; give a lost sample its time, and "
+                "mark it in observed"
+            )
+        if len(wrong := (times.diff() <= 0).nonzero()):
+            *user, at = wrong[0].tolist()
+            first, second = times[tuple(user)][at : at + 2].tolist()
+            fault = "repeat" if first == second else "run backwards"
+            raise ValueError(
+                f"times must be increasing, but they {fault} at sample {at + 1} ({first:g}, then "
+                f"{second:g}); sort the samples oldest first, and merge those of one moment"
+            )
+    return (times - times[..., -1:]).double().to(history.device).expand(lead)
+
+
+def checked_observed(observed: Any, history: Tensor) -> Tensor:
+    """Return the mask with all axes of the history; rx, tx and freq may keep a size of 1."""
+    if observed is None:
+        observed = history.new_ones((), dtype=torch.bool)
+    observed = torch.as_tensor(observed)
+    if observed.dtype != torch.bool:
+        raise TypeError(f"observed must be boolean, found {observed.dtype}; use observed != 0")
+    if not _fits(observed.shape, history.shape):
+        raise ValueError(
+            f"observed must broadcast to the history's shape {list(history.shape)} ([..., time, "
+            f"rx, tx, freq]), found {list(observed.shape)}; for whole samples, use "
+            "observed[..., None, None, None]"
+        )
+    observed = observed.reshape((1,) * (history.ndim - observed.ndim) + observed.shape)
+    for axis in (-3, -2, -1):  # An axis along which nothing differs costs time for nothing.
+        first = observed.narrow(axis, 0, 1)
+        if observed.shape[axis] > 1 and readable(observed) and (observed == first).all():
+            observed = first
+    return observed.to(history.device).expand(*history.shape[:-3], -1, -1, -1)

@@ -1,0 +1,82 @@
+"""The figures of a comparison, from which tables and plots are made."""
+
+import math
+from dataclasses import astuple, dataclass
+from typing import Any
+
+RESULTS_VERSION = 2
+ESTIMATES = ("nmse_db", "mean_nmse", "sgcs", "sum_rate", "rate_share", "aligned_nmse_db")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure and its 95% interval, which is NaN with fewer than three independent samples."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method in one case.
+
+    Attributes:
+        kind: ``"predictor"``, ``"reference"`` or ``"bound"``.
+        nmse_db: At the last step, or over all with ``all_slots``; as are all figures but the next.
+        mean_nmse: Linear, and averaged over all steps.
+        sum_rate: In bit/s/Hz for one drop.
+        rate_share: The sum rate over that with perfect CSI of the same channels.
+        ms_per_user: The time to predict all steps.
+        p99_nmse_db: That of the 99th-percentile user. Files of version 1 lack it, and all below.
+        aligned_nmse_db: Without each sample's common phase, timing and gain.
+        adapter: How the method was fitted to the sounding or the target band, if it had to be.
+        rate_share_by_step: With ``all_slots``.
+        nmse_db_by_tone: With a target band.
+    """
+
+    case: str
+    method: str
+    kind: str
+    nmse_db: Estimate
+    mean_nmse: Estimate
+    sgcs: Estimate
+    sum_rate: Estimate
+    rate_share: Estimate
+    ms_per_user: float | None
+    parameters: int | None
+    nmse_db_by_step: list[float]
+    sum_rate_by_snr: list[float]
+    p99_nmse_db: float | None = None
+    aligned_nmse_db: Estimate | None = None
+    adapter: str | None = None
+    rate_share_by_step: list[float] | None = None
+    nmse_db_by_tone: list[float] | None = None
+
+    def record(self) -> dict[str, Any]:
+        """Return the names and figures as a flat dict; an interval's ends get _low and _high."""
+        found: dict[str, Any] = {"case": self.case, "method": self.method, "kind": self.kind}
+        for key in ESTIMATES:
+            values = astuple(getattr(self, key) or Estimate(math.nan, math.nan, math.nan))
+            found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
+        rest = ("p99_nmse_db", "ms_per_user", "parameters", "adapter")
+        return found | {key: getattr(self, key) for key in rest}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All rows, each case's settings by name, the rate's SNRs, and the run's seed and versions."""
+
+    rows: list[Row]
+    cases: dict[str, dict[str, Any]]
+    snr_db: float
+    curve_snrs_db: list[float]
+    run: dict[str, Any]
+
+    def of_case(self, case: str) -> list[Row]:
+        """Return the rows of one case."""
+        return [row for row in self.rows if row.case == case]
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return one flat dict for each row, as ``pandas.DataFrame`` takes them."""
+        return [row.record() for row in self.rows]

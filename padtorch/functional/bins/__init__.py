@@ -1,0 +1,1 @@
+"""Angle-delay bins: the transform, their selection and pooling, and their noise."""

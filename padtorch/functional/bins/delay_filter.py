@@ -1,0 +1,46 @@
+"""Tying the delay taps of a prediction together again."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from padtorch.functional.linalg.gram import add_diagonal, hermitian_part, mean_diagonal
+from padtorch.functional.linalg.solvers import inverse
+
+_MAX_BLOCK = 32
+_SNAPSHOTS = 256  # Enough to estimate a block; further samples are skipped.
+
+
+def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
+    """Remove from a prediction the delay directions in which the history held only noise.
+
+    A path between two taps leaks into many, and each tap is predicted with its own error. The
+    filter ``R^2 / (R^2 + (2 noise)^2)`` of the taps' covariance ``R`` ties them together again.
+    Taps are taken in blocks, which keeps the cost linear and ``R`` well estimated.
+
+    Args:
+        future: ``[user, steps, rx, tx, tap]``.
+        past: ``[user, time, rx, tx, tap]``.
+        noise: ``[user]``.
+    """
+    stride = max(1, math.prod(past.shape[1:-1]) // _SNAPSHOTS)
+    past = past[:, (past.shape[1] - 1) % stride :: stride]  # The newest sample always counts.
+    taps, snapshots = past.shape[-1], math.prod(past.shape[1:-1])
+    blocks = -(-taps // max(1, min(_MAX_BLOCK, snapshots // 4)))
+    size = -(-taps // blocks)
+    if size < 4:
+        return future
+
+    def split(x: Tensor) -> Tensor:
+        if blocks * size > taps:
+            x = torch.nn.functional.pad(x, (0, blocks * size - taps))
+        return x.flatten(1, -2).unflatten(-1, (blocks, size)).transpose(1, 2)
+
+    rows = split(past)
+    gram = rows.mH @ rows
+    level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
+    # R^2 / (R^2 + a^2) is one minus the Hermitian part of 1 / (1 - j R / a).
+    rejected = inverse(add_diagonal(gram * (-1j / level)[..., None, None], torch.ones_like(level)))
+    removed = split(future) @ hermitian_part(rejected)
+    return future - removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

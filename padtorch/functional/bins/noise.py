@@ -1,0 +1,81 @@
+"""Estimates of the noise variance, all from the noisy data itself."""
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, nonzero
+from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal, smooth
+from padtorch.functional.linalg.solvers import inverse
+
+_LOADING = 2e-14
+_FLOOR = 1e-16
+
+
+def noise_power(
+    gram: Tensor,
+    series: int,
+    *,
+    bin_power: Tensor | None = None,
+    min_window: int = 1,
+    present: Tensor | None = None,
+) -> Tensor:
+    """Estimate the noise variance per entry, ``[...]``, from the noise subspace.
+
+    Doppler fills only part of the band, so the smallest eigenvalues of the time Gram matrix ``G``
+    are noise, as in Pisarenko's method. ``tr(G^-1) / tr(G^-2)`` averages them smoothly, where an
+    eigen-decomposition would have no gradient at repeated values. When Doppler does fill the band,
+    :func:`weak_bin_power` is a second estimate. Both can only err upwards, so the lower is used.
+
+    Args:
+        gram: ``[..., time, time]``, the mean over all of a user's series.
+        series: How many series that is. Few series are cut into shorter windows.
+        bin_power: ``[..., bins]``, the mean power of each angle-delay bin.
+        min_window: The shortest window allowed. With a model's order plus one, nothing that the
+            model explains counts as noise.
+        present: ``[..., time]``, 0 for the samples that are lost, and so zero; otherwise 1.
+    """
+    samples = gram.shape[-1]
+    if present is not None:  # A lost sample must not pass for one without noise.
+        share = nonzero(present.mean(-1, keepdim=True))
+        gram = (
+            gram + ((1 - present) * mean_diagonal(gram)[..., None] * samples / share).diag_embed()
+        )
+        bin_power = None if bin_power is None else bin_power / share
+    # A window of one sample has no noise subspace, and would take all the power for noise.
+    window = max(
+        min_window, min(samples, series * (samples + 1) // (series + 3)), 1 + (samples > 2)
+    )
+    power = nonzero(mean_diagonal(gram))
+    load = _LOADING * power
+    precision = inverse(add_diagonal(smooth(gram, window), load))
+    level = window * mean_diagonal(precision) / abs2(precision).sum((-2, -1))
+    # With few snapshots the noise eigenvalues spread (Marchenko-Pastur), and the ratio falls.
+    fill = min(0.75, (window - 1) / (series * (samples - window + 1)))
+    estimate = (level - load) / (1 - fill) ** 2
+    if bin_power is not None:
+        estimate = torch.minimum(estimate, weak_bin_power(bin_power))
+    return torch.maximum(estimate, _FLOOR * power)
+
+
+def known_noise_power(gram: Tensor, snr_db: float) -> Tensor:
+    """Return the noise variance ``[...]`` of a noisy history whose sample SNR is known."""
+    return mean_diagonal(gram) / (1 + 10 ** (snr_db / 10))
+
+
+def weak_bin_power(bin_power: Tensor) -> Tensor:
+    """Return the lower quartile of ``[..., bins]``: a sparse channel leaves only noise there."""
+    return bin_power.kthvalue((bin_power.shape[-1] + 3) // 4).values.double()
+
+
+def noise_below_spectrum(gram: Tensor) -> Tensor:
+    """Return a noise variance that can be taken off ``[..., n, n]`` and leave a valid covariance.
+
+    ``1 / |G^-1|``, in the Frobenius norm, lies just below the smallest eigenvalue.
+    """
+    return 0.9 * abs2(inverse(gram)).sum((-2, -1)).rsqrt()
+
+
+def noise_eigenvalue(eigenvalues: Tensor, share: float) -> Tensor:
+    """Return the mean ``[..., 1]`` of this share of ascending eigenvalues, or 0 if that is none."""
+    count = int(share * eigenvalues.shape[-1])
+    return eigenvalues[..., :count].sum(-1, keepdim=True) / max(count, 1)

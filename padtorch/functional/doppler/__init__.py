@@ -1,0 +1,1 @@
+"""The Doppler spectrum model, and the Wiener filters that follow from it."""

@@ -1,0 +1,63 @@
+"""The Dopplers, in cycles per period, and the delays that a sounding resolves without aliasing."""
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, nonzero, phasor, widen
+from padtorch.core.history import History
+
+_ALIAS = 0.9  # Dopplers whose steering vectors have this squared correlation are ambiguous.
+_WIDEST = 3  # Times the band of even samples at the same mean rate; beyond it, noise finds room.
+_POINTS_PER_CELL = 8
+_WIDEST_COMB = 8
+_EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
+
+
+def resolvable_band(times: Tensor, seen: Tensor) -> Tensor:
+    """Return the largest Doppler ``[user]`` that is free of aliases.
+
+    That is half the first shift at which the spectral window ``|sum_t exp(2 pi j f t)|^2`` of the
+    sample times comes back near its peak.
+
+    Args:
+        times: ``[user, time]``.
+        seen: ``[user, time, entry]``, 1 where an entry was observed. Each entry counts on its own.
+    """
+    samples = times.shape[-1]
+    rate = (samples - 1) / nonzero(times[:, -1:] - times[:, :1])
+    points = _POINTS_PER_CELL * samples
+    shifts = torch.arange(1, _WIDEST * points + 2, device=times.device).double() * (rate / points)
+    visits = seen / nonzero(seen.sum(1, keepdim=True))
+    pairs = visits @ visits.mT / nonzero(visits.sum((1, 2)))[:, None, None]
+    steering = phasor(shifts[..., None] * times[:, None], torch.complex128)
+    window = (steering @ widen(pairs) * steering.conj()).real.sum(-1)
+    inner = window[:, 1:-1] + 1e-9
+    alias = (inner > _ALIAS) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
+    return torch.where(alias, shifts[:, 1:-1], _WIDEST * rate).amin(1) / 2
+
+
+def resolved_delays(observed: Tensor, count: int) -> Tensor:
+    """Return how many of ``count`` delay taps ``[user, 1]`` a mask tells apart.
+
+    A comb that never moves copies each tap to later ones.
+    """
+    coverage = observed.double().mean((1, 2, 3)).expand(-1, count)
+    copies = abs2(torch.fft.ifft(coverage / nonzero(coverage.mean(-1, keepdim=True))))
+    tap = torch.arange(count, device=observed.device)
+    far = (tap >= max(2, count // _WIDEST_COMB)) & (tap <= count // 2)
+    return torch.where(far & (copies + copies.roll(-1, -1) > 0.6), tap, count).amin(
+        -1, keepdim=True
+    )
+
+
+def unaliased_delays(delays: Tensor, window: Tensor, count: int) -> Tensor:
+    """Mark the ``delays``, in taps, that are the shortest of their copies a ``window`` apart."""
+    return (delays + _EARLY_SHARE * window) % count <= window
+
+
+def doppler_band(history: History, max_doppler: float | None) -> Tensor:
+    """Return each user's largest Doppler: ``max_doppler``, or else the :func:`resolvable_band`."""
+    times = history.sample_times
+    if max_doppler is None:
+        return resolvable_band(times, history.mask.flatten(2).double())
+    return torch.full_like(times[:, 0], max_doppler)

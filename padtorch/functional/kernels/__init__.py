@@ -1,1 +1,0 @@
-"""The tuned building blocks that the methods share."""

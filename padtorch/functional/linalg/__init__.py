@@ -1,0 +1,1 @@
+"""Gram matrices, solvers, linear recurrences and the unitary transform."""

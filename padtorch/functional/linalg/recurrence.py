@@ -1,0 +1,53 @@
+"""Fitting a linear recurrence, and running it ahead."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, as_real, nonzero, rescale
+from padtorch.functional.linalg.solvers import regularize, solve
+
+# Bins do rise out of fades: a limit of 1.5 times the peak costs several dB on clean data.
+GUARD_RATIO = 4.0
+
+
+def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
+    """Solve the normal equations in ``[..., order + 1, order + 1]`` for ``[..., order]``.
+
+    The result ``c`` is the paper's ``-p``: ``y[t] = sum_i c[i] y[t - order + i]``.
+    """
+    return solve(regularize(window_gram[..., :-1, :-1], load), window_gram[..., :-1, -1:])[..., 0]
+
+
+def _clamp(taps: Tensor) -> Tensor:
+    """Keep an unstable recurrence from overflowing before the guard sees it."""
+    return torch.view_as_complex(as_real(taps).clamp(-1e14, 1e14))
+
+
+def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
+    """Return a recurrence's direct filters ``[..., order]`` for the steps 1 to ``last_step``."""
+    found = [coefficients]
+    for step in range(2, last_step + 1):
+        shifted = torch.nn.functional.pad(found[-1], (1, -1))
+        taps = torch.addcmul(shifted, found[-1][..., -1:], coefficients)
+        found.append(taps if step % 16 else _clamp(taps))
+    return found
+
+
+def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
+    """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
+    found = unroll(coefficients, max(steps))
+    return torch.stack([found[step - 1] for step in steps], -1)
+
+
+def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:
+    """Filter ``[..., series, time]`` with ``[..., order, steps]``, at the series' precision.
+
+    The result ``[..., series, steps]`` is shrunk where it runs far above the ``power`` ``[...]``.
+    """
+    if taps.dtype != series.dtype:
+        taps = _clamp(taps).to(series.dtype)
+    future = (taps.mT @ series[..., -taps.shape[-2] :].mT).mT
+    limit = GUARD_RATIO**2 * nonzero(power.to(future.real.dtype))[..., None, None]
+    return rescale(future, limit / torch.maximum(abs2(future).mean(-2, keepdim=True), limit))

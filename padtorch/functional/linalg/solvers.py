@@ -1,0 +1,72 @@
+"""Linear solves.
+
+Channels are sampled well above their Doppler band, so Gram matrices are nearly singular.
+They are solved in double precision, whatever the data's precision. Only the ``_ex``
+solvers are used: they do not raise for one bad item of a batch, so torch need not read a status
+back from a GPU. MAGMA may still wait for it: torch sends it batches of more than 16 matrices above
+16 x 16, unless ``torch.backends.cuda.preferred_linalg_library("cusolver")`` is set.
+"""
+
+import torch
+from torch import Tensor
+
+from padtorch.core.checks import check_share
+from padtorch.core.elementary import nonzero, widen
+from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
+
+RELATIVE_RIDGE = 1e-13
+
+
+def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
+    """Add ``load`` to the diagonal, and the relative ridge that makes any Gram invertible."""
+    return add_diagonal(gram, nonzero(RELATIVE_RIDGE * mean_diagonal(gram) + load))
+
+
+def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve ``[..., n, n]`` for ``[..., n, k]``."""
+    return torch.linalg.solve_ex(matrix, rhs)[0]
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Invert ``[..., n, n]``."""
+    return torch.linalg.inv_ex(matrix)[0]
+
+
+def pseudo_inverse_solve(
+    matrix: Tensor, rhs: Tensor, *, keep: float = 1.0, rtol: float | None = None
+) -> Tensor:
+    """Return the least-squares solution of minimum norm, by SVD in double precision.
+
+    The SVD waits for the host on CUDA, and its gradient is NaN at repeated singular values.
+
+    Args:
+        matrix: ``[..., m, n]``.
+        rhs: ``[..., m]``.
+        keep: Tufts-Kumaresan's ``gamma_tk``: keep the fewest singular values whose sum reaches
+            this share of the total. With 1, this is the pseudo-inverse.
+        rtol: Drop singular values below this share of the largest; by default
+            ``max(m, n)`` times the precision, as ``torch.linalg.pinv`` does.
+    """
+    check_share(keep, "keep")
+    matrix = widen(matrix)
+    finite = matrix.isfinite()
+    u, values, vh = torch.linalg.svd(torch.where(finite, matrix, 0), full_matrices=False)
+    if rtol is None:
+        rtol = max(matrix.shape[-2:]) * torch.finfo(torch.float64).eps
+    kept = values > rtol * values[..., :1]
+    if keep < 1:
+        kept = kept & (values.cumsum(-1) - values < keep * values.sum(-1, keepdim=True))
+    weights = (kept / nonzero(values))[..., None]
+    solution = (vh.mH @ (weights * (u.mH @ widen(rhs)[..., None])))[..., 0]
+    return torch.where(finite.flatten(-2).all(-1, keepdim=True), solution, torch.nan)
+
+
+def factorize(matrix: Tensor) -> Tensor:
+    """Return the lower Cholesky factor of a positive definite ``[..., n, n]``."""
+    return torch.linalg.cholesky_ex(matrix)[0]
+
+
+def solve_factored(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Solve for ``[..., n, k]``, given what :func:`factorize` returned."""
+    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)

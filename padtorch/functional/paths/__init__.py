@@ -1,0 +1,1 @@
+"""Propagation paths: their steering vectors, their detection and their fit."""

@@ -1,0 +1,111 @@
+"""The last, differentiable solve for the paths' amplitudes, and the channel that they give."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, nonzero, rescale
+from padtorch.functional.bins.transform import Grid
+from padtorch.functional.linalg.gram import add_diagonal
+from padtorch.functional.linalg.solvers import factorize, solve_factored
+from padtorch.functional.paths.observation import Observation, from_series
+from padtorch.functional.paths.steering import (
+    Aperture,
+    PathModel,
+    correlate,
+    steering_gram,
+    synthesize_paths,
+)
+
+_SPREAD = 0.09  # In resolution cells: the spread of a path within a cluster.
+_POINTS = 3
+_LEAST_SHARE = 0.05  # Of the mean power, for any combination of the polarisations.
+_GOLDEN_ANGLE = 2.39996  # Turns each path's points, so that no direction is preferred.
+_ISOLATED = 0.02  # A path whose neighbours hold less than this share of its power is a point.
+EXACT = 1e-6  # Paths that leave less than this share of the power over are exact, and points too.
+EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
+
+
+def principal(parameters: Tensor) -> Tensor:
+    """Wrap the frequencies over columns, rows and tones, which whole indices cannot tell apart."""
+    doppler, sites, tones = parameters.split([1, 2, 1], 1)
+    delay = (EARLIEST_DELAY - tones) % 1 - EARLIEST_DELAY
+    return torch.cat([doppler, (sites + 0.5) % 1 - 0.5, -delay], 1)
+
+
+def _doppler_spread(doppler: Tensor, weight: Tensor) -> Tensor:
+    """Return the rms distance of ``[user, path]`` from their ``[user, path, path]`` neighbours."""
+    distance = (doppler[..., None] - doppler[:, None]).square()
+    return ((weight * distance).sum(-1) / nonzero(weight.sum(-1))).sqrt()
+
+
+def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
+    """Replace each path by a few on an ellipse around it, in Doppler and azimuth.
+
+    In a cluster a path stands for several rays, and a point would be overconfident far ahead. This
+    is a distributed source (Valaee, Champagne and Kabal, 1995), by three sigma points. With the
+    coherence ``c`` of two paths, and in resolution cells::
+
+        o_k = sum_(l != k) c_kl p_l                        (1) the power of a path's neighbours
+        a_k = spread o_k / (o_k + isolated p_k)            (2) the half axis in azimuth
+        d_k = a_k min(1, doppler_spread_k / (2 spread))    (3) in Doppler, less for a slow user
+        offsets = (d_k cos(angle), a_k sin(angle))         (4) each with a third of the power
+    """
+    parameters, power, noise = model
+    coherence, widths = aperture.coherence(parameters), aperture.widths()
+    others = ((coherence * power[:, None]).sum(-1) - power).relu()  # (1)
+    azimuth = _SPREAD * others / nonzero(others + _ISOLATED * power)  # (2)
+    azimuth = azimuth * (1 - EXACT * power.sum(1) / noise).relu()[:, None]
+    spread = _doppler_spread(parameters[:, 0] * widths[:, :1], coherence.sqrt() * power[:, None])
+    doppler = azimuth * (spread / (2 * _SPREAD)).clamp(max=1)  # (3)
+    angle = torch.arange(_POINTS, device=power.device)[:, None] * (math.tau / _POINTS)
+    angle = angle + _GOLDEN_ANGLE * torch.arange(power.shape[1], device=power.device)
+    offsets = torch.stack(
+        [doppler[:, None] * angle.cos(), azimuth[:, None] * angle.sin()], 1
+    )  # (4)
+    offsets = torch.nn.functional.pad(offsets, (0, 0, 0, 0, 0, 2)) / widths[..., None, None]
+    noise = noise.maximum(EXACT * power.sum(1))  # Less would let rounding part the points.
+    return PathModel(
+        (parameters[:, :, None] + offsets).flatten(2), power.repeat(1, _POINTS) / _POINTS, noise
+    )
+
+
+def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> Tensor:
+    """Return the amplitudes ``[user, path, series]``, given how the series share the power.
+
+    Some combinations of the polarisations are far weaker than others, for all paths alike. They
+    are found from the ``rough`` amplitudes of an earlier fit, and shrunk more: along an eigenvector
+    with the share ``s`` of the power, ``x = (S^H S + n / (s p))^-1 S^H y``.
+    """
+    rows = rough.detach() / nonzero(abs2(rough.detach()).sum(-1, keepdim=True)) ** 0.25
+    shares, basis = torch.linalg.eigh((rows.mH @ rows).nan_to_num())
+    shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / nonzero(
+        shares.mean(-1, keepdim=True)
+    )
+    steering, root = (
+        seen.aperture.steering(model.parameters),
+        (model.power / model.noise[:, None]).sqrt(),
+    )
+    gram = rescale(steering_gram(steering), root[..., None] * root[:, None])
+    factor = factorize(add_diagonal(gram[:, None], 1 / shares))
+
+    def estimate(matched: Tensor) -> Tensor:
+        rhs = (matched * root[..., None] @ basis).mT[..., None]
+        return solve_factored(factor, rhs)[..., 0].mT * root[..., None] @ basis.mH
+
+    return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
+
+
+def channel_at(
+    amplitude: Tensor,
+    parameters: Tensor,
+    seen: Observation,
+    times: Tensor,
+    tones: Tensor,
+    grid: Grid,
+) -> Tensor:
+    """Return the paths' channel ``[user, time, rx, tx, freq]`` at any times and tones."""
+    points = [times - seen.origin[:, :1], *seen.aperture.points[1:3], tones - seen.origin[:, 3:]]
+    steering = Aperture(points, [torch.ones_like(x) for x in points]).steering(parameters)
+    return from_series(synthesize_paths(amplitude, steering, seen.data.dtype), grid)

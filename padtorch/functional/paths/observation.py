@@ -1,0 +1,100 @@
+"""A history and its sounding, laid out for paths."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import as_real, nonzero, rescale
+from padtorch.core.history import History
+from padtorch.functional.bins.transform import Grid
+from padtorch.functional.doppler.band import doppler_band, resolved_delays
+from padtorch.functional.doppler.completion import complete
+from padtorch.functional.paths.steering import Aperture, correlate, synthesize_paths
+
+
+class Observation(NamedTuple):
+    """A history, as the paths see it.
+
+    Attributes:
+        data: ``[user, series, time, col, row, freq]``, weighted as the aperture is.
+        aperture: The share of the mask that is a product of one over time and one over tones.
+        mask: The rest of the mask, with a mean of 1; None where nothing is left.
+        band: ``[user]``, the largest Doppler.
+        window: ``[user, 1]``, the delay taps that the mask tells apart.
+        origin: ``[user, 4]``, the point on each axis from which the aperture counts.
+    """
+
+    data: Tensor
+    aperture: Aperture
+    mask: Tensor | None
+    band: Tensor
+    window: Tensor
+    origin: Tensor
+
+    def sample(self, x: Tensor) -> Tensor:
+        """Apply the sampling operator: mask whole data."""
+        return x if self.mask is None else rescale(x, self.mask)
+
+    def whole(
+        self, steering: Sequence[Tensor], estimate: Callable[[Tensor], Tensor], noise: Tensor
+    ) -> Tensor:
+        """Return data without gaps that gives these paths the amplitudes that the parts do.
+
+        ``estimate`` maps the correlations of whole data to amplitudes.
+        """
+        if self.mask is None:
+            return self.data
+
+        def smoother(x: Tensor) -> Tensor:
+            return synthesize_paths(estimate(correlate(x, steering)), steering, x.dtype)
+
+        return complete(self.data, self.sample, smoother, noise)
+
+
+def to_series(history: Tensor, grid: Grid) -> Tensor:
+    """Turn ``[user, time, rx, tx, freq]`` into ``[user, series, time, col, row, freq]``."""
+    return history.unflatten(3, grid).flatten(2, 3).transpose(1, 2).contiguous()
+
+
+def from_series(data: Tensor, grid: Grid) -> Tensor:
+    """Invert :func:`to_series`."""
+    return data.transpose(1, 2).unflatten(2, (-1, grid[0])).flatten(3, 5)
+
+
+def observe(history: History, grid: Grid, max_doppler: float | None) -> Observation:
+    """Describe a chunk of :func:`map_histories`."""
+    data, times, observed = history.data, history.sample_times, history.mask
+    users, tones, seen = len(data), data.shape[-1], observed.double()
+    in_time, in_band = seen.mean((2, 3, 4)), seen.mean((1, 2, 3)).expand(-1, tones)
+    in_band = in_band / nonzero(in_band.mean(1, keepdim=True))
+    shares = [in_time, seen.new_ones(users, grid[1]), seen.new_ones(users, grid[2]), in_band]
+    positions = [times, *(torch.arange(x.shape[1], device=x.device).double() for x in shares[1:])]
+    middles = [
+        (x * share).sum(1) / nonzero(share.sum(1))
+        for x, share in zip(positions, shares, strict=True)
+    ]
+    points = [x - middle[:, None] for x, middle in zip(positions, middles, strict=True)]
+    aperture = Aperture(points, [share.sqrt() for share in shares])
+
+    boost = (
+        nonzero(in_time[:, :, None] * in_band[:, None])
+        .rsqrt()
+        .to(data.real.dtype)[:, :, None, None]
+    )
+    mask = (
+        to_series((observed * boost.square()).expand(data.shape), grid) if history.partial else None
+    )
+    band, window = doppler_band(history, max_doppler), resolved_delays(observed, tones)
+    return Observation(
+        to_series(rescale(data, boost), grid), aperture, mask, band, window, torch.stack(middles, 1)
+    )
+
+
+def mean_power(seen: Observation, x: Tensor) -> Tensor:
+    """Return the mean power ``[user]`` of data, over the samples and tones that exist."""
+    time, *_, tone = ((weight > 0).sum(1) for weight in seen.aperture.weights)
+    entries = time * tone * math.prod(x.shape[3:5]) * x.shape[1]
+    return as_real(x).flatten(1).square().sum(1).double() / entries.clamp(min=1)

@@ -1,0 +1,109 @@
+"""The search for a user's paths: add peaks of the residual, move all paths, and again."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from padtorch.core.elementary import abs2, nonzero, rescale, widen
+from padtorch.functional.bins.noise import weak_bin_power
+from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
+from padtorch.functional.paths.detection import add_paths
+from padtorch.functional.paths.fit import improve_paths, strongest_paths
+from padtorch.functional.paths.observation import Observation, mean_power
+from padtorch.functional.paths.steering import (
+    PathModel,
+    correlate,
+    posterior,
+    steering_gram,
+    synthesize_paths,
+)
+
+_STEPS_PER_ROUND = 2
+_LAST_STEPS = 3
+_GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
+_SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
+_FIRST_PATHS = 8  # Round n proposes at most n times this many.
+_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
+_NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
+_DAMPING = 0.012  # Of the first step after new paths; each further step halves it.
+_SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
+
+
+def _whole_data(seen: Observation, model: PathModel) -> Tensor:
+    if seen.mask is None:
+        return seen.data
+    steering = seen.aperture.steering(model.parameters)
+    return seen.whole(
+        steering,
+        posterior(steering_gram(steering), model.power, model.noise)[0].matmul,
+        model.noise,
+    )
+
+
+def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
+    """Return the amplitudes ``[user, path, series]``, and how many unknowns they amount to."""
+    steering = seen.aperture.steering(model.parameters)
+    gain, determined = posterior(steering_gram(steering), model.power, model.noise)
+    return gain @ correlate(
+        seen.whole(steering, gain.matmul, model.noise), steering
+    ), determined.sum(1)
+
+
+def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
+    """Return each sample's complex log gain over the fitted paths, if those gains are rough."""
+    noise = mean_power(raw, raw.data - fitted)
+    unfound = (noise - thermal).relu() / nonzero(mean_power(raw, fitted))
+    match, energy = (
+        widen(torch.linalg.vecdot(fitted.flatten(3), x.flatten(3)).sum(1))
+        for x in (raw.data, fitted)
+    )
+    spread = noise[:, None] / nonzero(energy.real)
+    usable = (energy.real > 0) & (spread < 0.01)
+    ratio = torch.where(usable & (match != 0), match / nonzero(energy.real), 1).log()
+    ratio = (ratio - ratio.sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp(min=1)) * usable
+    if ratio.shape[1] < 6:
+        return torch.zeros_like(ratio)
+    chance = (
+        _SMOOTH_GAIN**2
+        + 4 * (spread * usable).mean(1)
+        + _FALSE_JITTER * unfound
+        + (3 * unfound).square()
+    )
+    variance = jitter_variance(ratio, raw.aperture.points[0], usable)
+    return rescale(ratio, jitter_share(variance, chance)[:, None])
+
+
+@torch.no_grad()
+def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, Tensor]:
+    """Find up to ``most`` paths. Those that are not needed have no power.
+
+    Each round detects paths in the residual and refines all of them together, as Newtonized
+    orthogonal matching pursuit does (Mamandipoor, Ramasamy and Madhow, 2016).
+
+    Also return the factor ``[user, 1, time, 1, 1, 1]`` that removes each sample's gain jitter.
+    """
+    aperture, residual, seen = raw.aperture, raw.data, raw
+    noise = nonzero(mean_power(seen, residual))
+    floor, proposed = _NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
+    model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
+    bins = torch.fft.fftn(raw.data, dim=(3, 4, 5), norm="ortho")
+    relaxed, thermal = torch.zeros_like(noise), weak_bin_power(abs2(bins).mean((1, 2)).flatten(1))
+    for at in range(1, rounds + 1):
+        model = add_paths(model, residual, seen, min(proposed, _FIRST_PATHS * at), relaxed)
+        model = strongest_paths(model, most)
+        for step in range(_STEPS_PER_ROUND + _LAST_STEPS * (at == rounds) + (at < 3)):
+            model = improve_paths(_whole_data(seen, model), aperture, model, _DAMPING / 2**step)
+
+        amplitude, unknowns = fit_amplitudes(seen, model)
+        steering = aperture.steering(model.parameters)
+        fitted = seen.sample(synthesize_paths(amplitude, steering, seen.data.dtype))
+        correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
+        correction = correction[:, None, :, None, None, None]
+        seen = raw._replace(data=raw.data * correction)
+        residual = seen.data - fitted
+        spare = (1 - unknowns / math.prod(residual.shape[2:])).clamp(min=0.1)
+        noise = mean_power(seen, residual) / spare + floor
+        relaxed = (relaxed + torch.where(model.noise > _SPARSE_GAIN * noise, -0.5, 0.5)).clamp(0, 1)
+        model = model._replace(noise=noise)
+    return strongest_paths(model, most), correction

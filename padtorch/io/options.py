@@ -1,0 +1,59 @@
+"""The options for reading a user's file and for repairing it, which all commands share.
+
+Each field's ``help`` is the text of its flag.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from padtorch.channel.array import PanelArray
+from padtorch.io.axes import PRESETS
+
+
+def _option(text: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """The arguments of :class:`padtorch.ChannelFile` that users give as options."""
+
+    axes: str | None = _option(
+        "The file's axes in order, from batch, time, rx, tx (or pol, col, row), freq and complex; "
+        f"or a preset: {', '.join(PRESETS)}."
+    )
+    variable: str | None = _option("Which array, if there are several.")
+    target: str | None = _option("A second file with the samples that follow.")
+    target_variable: str | None = _option("Which array of that file.")
+    array: PanelArray | None = _option(  # noqa: RUF009 (a field)
+        "The base station's array, if the file has only a tx axis: "
+        "--array.rows 2 --array.cols 8 --array.polarizations 2."
+    )
+    times: str | None = _option("The variable with each sample's time.")
+    observed: str | None = _option("The variable that is nonzero where the channel was measured.")
+    period: float | None = _option(
+        "One period, in which steps count, in the unit of --times. By default 1, or the median "
+        "spacing if that is not between 0.1 and 10."
+    )
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """What to mend in a measured history."""
+
+    align: bool = _option("Remove each sample's phase, timing offset and gain first.", False)
+    fill_gaps: bool = _option("Interpolate samples that are all zero or hold NaN.", False)
+    per_antenna: bool = _option("Align each antenna's phase on its own.", False)
+    tones: list[int] | None = _option(  # noqa: RUF009 (a field)
+        "The live subcarriers for aligning, as in --tones 6:31 33:58, ends included. By default "
+        "they are found."
+    )
+
+    def __post_init__(self) -> None:
+        if (self.per_antenna or self.tones is not None) and not self.align:
+            raise ValueError("per_antenna and tones are options of aligning; add align")
+
+
+def chosen(kind: type, given: Any) -> dict[str, Any]:
+    """Pick the fields of :class:`FileOptions` or :class:`Repairs` from a mapping or namespace."""
+    return {option.name: given[option.name] for option in fields(kind) if option.name in given}

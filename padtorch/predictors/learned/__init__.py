@@ -1,0 +1,1 @@
+"""The predictors with a network."""

@@ -1,0 +1,120 @@
+"""What the predictors with a network share."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from padtorch.channel import PanelArray
+from padtorch.core.checks import Horizon, check_channel, check_int
+from padtorch.core.frame import map_users
+from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.predictors.base import Predictor, checked_array, checked_share
+
+
+def check_served(steps: Sequence[float], max_horizon: float) -> None:
+    """Require steps that the weights were made for."""
+    if max(steps) > max_horizon:
+        raise ValueError(
+            f"these weights predict up to {max_horizon} steps ahead, found step {max(steps)} in "
+            "the horizon; shorten it, or train for a longer one"
+        )
+
+
+def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Module:
+    """Give a network built on the meta device its first weights, without the global RNG."""
+    generator = torch.Generator().manual_seed(0) if generator is None else generator
+    network.to_empty(device=torch.get_default_device())
+    for module in network.modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            if parameter.ndim == 1:
+                scale = isinstance(module, nn.LayerNorm) and name == "weight"
+                nn.init.constant_(parameter, float(scale))
+            else:
+                draw = torch.rand(parameter.shape, generator=generator, device=generator.device)
+                with torch.no_grad():
+                    parameter.copy_((2 * draw - 1) / math.sqrt(sum(parameter.shape) / 6))
+    return network
+
+
+class LearnedPredictor(Predictor):
+    """A predictor whose weights are shared by all bins, so that they serve any array.
+
+    The network runs at the precision of the input, also under autocast: the later steps of an
+    extrapolation amplify half-precision rounding above the noise.
+
+    Args:
+        array: The base station's array.
+        horizon: The steps to predict.
+        max_horizon: The furthest step that the weights serve; by default the horizon's.
+        min_history: A shorter history is refused.
+        max_history: Of a longer history, only this many of the newest samples are used.
+        budget: The share of angle-delay bins, strongest first, that the network sees one by one.
+    """
+
+    network: nn.Module
+
+    def __init__(
+        self,
+        array: PanelArray,
+        horizon: Horizon,
+        max_horizon: int | None,
+        min_history: int,
+        max_history: int,
+        budget: float | None,
+    ) -> None:
+        super().__init__(horizon)
+        self.max_horizon = math.ceil(max(self.steps)) if max_horizon is None else max_horizon
+        check_int(self.max_horizon, "max_horizon")
+        check_served(self.steps, self.max_horizon)
+        check_int(min_history, "min_history", low=2)
+        check_int(max_history, "max_history", low=min_history)
+        self.min_history, self.max_history = min_history, max_history
+        self.array, self.budget = checked_array(array), checked_share(budget, "budget")
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments that rebuild this module, less ``array`` and ``horizon``."""
+        names = inspect.signature(type(self)).parameters
+        return {k: getattr(self, k) for k in names if k != "array" and hasattr(self, k)}
+
+    def forward(
+        self, history: Tensor, array: PanelArray | None = None, *, steps: Horizon | None = None
+    ) -> Tensor:
+        """Predict; ``array`` stands in for the module's own array in this call."""
+        grid = (self.array if array is None else array).grid
+        check_channel(history, "history")
+        check_grid(history, grid)
+        return self._at(history, grid, self._steps(steps))
+
+    def _at(self, history: Tensor, grid: Grid, steps: Sequence[float]) -> Tensor:
+        precision = history.real.dtype  # TF32 may widen the chunks, but does the network no harm.
+        return map_users(
+            lambda chunk: self._predict(chunk, grid, steps, precision),
+            history,
+            method=type(self).__name__,
+            needed=self.min_history,
+            newest=self.max_history,
+            learnable=True,
+            cost=self._cost(history[..., -self.max_history :, :, :, :], grid),
+        )
+
+    def _predict(
+        self, history: Tensor, grid: Grid, steps: Sequence[float], precision: torch.dtype
+    ) -> Tensor:
+        raise NotImplementedError
+
+    def _cost(self, history: Tensor, grid: Grid) -> float:
+        return 2.0
+
+    def _run(self, features: Tensor) -> Any:
+        """Call the network at the precision of ``features``."""
+        weights = dict(self.network.named_parameters())
+        device = "cpu" if features.is_meta else features.device.type
+        with torch.autocast(device, enabled=False):
+            if all(weight.dtype == features.dtype for weight in weights.values()):
+                return self.network(features)
+            cast = {name: weight.to(features.dtype) for name, weight in weights.items()}
+            return torch.func.functional_call(self.network, cast, (features,))

@@ -1,0 +1,65 @@
+"""Running a predictor on the windows of a comparison or a training run."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from padtorch.channel.windows import Window
+from padtorch.core.checks import Horizon
+from padtorch.core.history import History
+from padtorch.functional.repair.alignment import live_tones, tone_mask
+from padtorch.io.options import Repairs
+from padtorch.predictors.base import Wrapper, call
+from padtorch.predictors.wrappers.adapter import Adapter
+
+
+def run_predictor(
+    predictor: nn.Module, history: History, shape: Sequence[int], steps: Horizon | None = None
+) -> Tensor:
+    """Call any module, and check that it returns ``[user, steps, rx, tx, freq]`` of this shape.
+
+    The module gets copies, so what it does to them in place reaches nothing else.
+    """
+    copies = {name: x.clone() for name, x in history.sounding().items()}
+    future = call(predictor, History(history.data.clone(), **copies), steps)
+    if not isinstance(future, Tensor) or future.shape != tuple(shape) or not future.is_complex():
+        found = (
+            f"{future.dtype} {list(future.shape)}"
+            if isinstance(future, Tensor)
+            else type(future).__name__
+        )
+        own = next((x for x in predictor.modules() if not isinstance(x, Adapter | Wrapper)), None)
+        raise ValueError(
+            f"{'a function' if own is None else type(own).__name__} must return a complex tensor "
+            f"{list(shape)} ([user, steps, rx, tx, freq]), found {found}"
+        )
+    return future
+
+
+def run_window(predictor: nn.Module, window: Window) -> Tensor:
+    """Predict a window's target. Users whose steps differ get a call of their own."""
+    if window.steps is None:
+        return run_predictor(predictor, window.past, window.target.shape)
+    kinds, kind = window.steps.round(decimals=9).unique(dim=0, return_inverse=True)
+    future = torch.zeros_like(window.target)
+    for at, steps in enumerate(kinds.tolist()):
+        users = (kind == at).nonzero()[:, 0].to(future.device)
+        sounding = {name: x[users] for name, x in window.past.sounding().items()}
+        past = History(window.history[users], **sounding)
+        found = run_predictor(predictor, past, (len(users), *future.shape[1:]), steps)
+        future = future.index_copy(0, users, found.to(future.dtype))
+    return future
+
+
+def scored_entries(window: Window, repairs: Repairs) -> Tensor | None:
+    """Return the mask of the target's entries that count, or None for all.
+
+    Aligning leaves out the tones that are not live.
+    """
+    tones = window.history.shape[-1]
+    if not repairs.align or window.observed is not None or window.target.shape[-1] != tones:
+        return window.scored
+    if repairs.tones is not None:
+        return tone_mask(repairs.tones, tones, window.target.device)
+    return live_tones(window.history, per_antenna=repairs.per_antenna)[:, None, None, None]

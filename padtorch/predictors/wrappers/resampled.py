@@ -1,0 +1,74 @@
+"""Letting a predictor for even samples of one band take part in any sounding, or another band."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from padtorch.core.checks import Horizon
+from padtorch.core.constants import readable
+from padtorch.core.elementary import constant
+from padtorch.core.history import History
+from padtorch.functional.off_grid_pad import checked_frequencies
+from padtorch.functional.repair.resampling import resample
+from padtorch.functional.spectral_pad import check_sounded
+from padtorch.predictors.base import SoundingLayer, Wrapper, call
+
+_MAX_HISTORY = 48
+
+
+def even_history(
+    history: History, max_history: int = _MAX_HISTORY, max_doppler: float | None = None
+) -> History:
+    """Resample a history to one sample a period, as far back as every user's soundings reach."""
+    if not history.sounding():
+        return history
+    count, ages = history.data.shape[-4], history.checked().sample_times[..., 0]
+    if readable(ages) and ages.numel():
+        count = max(2, round(-ages.max().item()) + 1)
+    return History(resample(history.data, min(count, max_history), *history[1:], max_doppler))
+
+
+class Resampled(SoundingLayer):
+    """Gives a predictor even, whole samples, estimated from any ``times`` and ``observed``.
+
+    Each entry is interpolated in time from its own observations, by a Wiener filter for the
+    user's Doppler spectrum. So the gaps of a TDD pattern are filled, and each hop of the band
+    stands alone. An entry that was never observed takes its nearest observed tone's values.
+
+    Args:
+        predictor: Any module that maps a history to its future. Its steps count periods.
+        max_history: It gets one sample a period, back from the newest, and at most this many.
+        max_doppler: As for :class:`SpectralPAD`.
+    """
+
+    def __init__(
+        self,
+        predictor: nn.Module,
+        *,
+        max_history: int = _MAX_HISTORY,
+        max_doppler: float | None = None,
+    ) -> None:
+        super().__init__()
+        check_sounded(max_doppler, max_history)
+        self.predictor, self.max_history, self.max_doppler = predictor, max_history, max_doppler
+
+    def _predict(self, history: History, steps: Horizon | None) -> Tensor:
+        return call(
+            self.predictor, even_history(history, self.max_history, self.max_doppler), steps
+        )
+
+
+class NearestTone(Wrapper, SoundingLayer):
+    """Predicts the sounded band, and gives each wanted tone the value of the nearest sounded one.
+
+    ``frequencies`` count subcarrier spacings from the history's first tone.
+    """
+
+    def __init__(self, predictor: nn.Module, frequencies: Sequence[float]) -> None:
+        super().__init__(predictor)
+        self.frequencies = checked_frequencies(frequencies) or ()
+
+    def _predict(self, history: History, steps: Horizon | None) -> Tensor:
+        future = call(self.predictor, history, steps)
+        nearest = constant(self.frequencies, future.device).round().long()
+        return future.index_select(-1, nearest.clamp(0, future.shape[-1] - 1))

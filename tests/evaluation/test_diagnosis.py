@@ -1,0 +1,68 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import padtorch as pt
+from padtorch.evaluation import diagnose, plot_paths
+from tests.helpers import (
+    ARRAY,
+    PATHS,
+    SMALL,
+    assert_near,
+    channel,
+    seeded,
+    waves,
+)
+
+
+def test_the_plot_marks_each_path():
+    axes = plot_paths(waves(PATHS, range(16)), ARRAY).axes[1]
+    expected = [[-20 * path[3], path[0]] for path in PATHS]
+    assert_near(np.array(axes.collections[0].get_offsets()), np.array(expected), 1e-4)
+    image = axes.images[0]
+    row, col = np.unravel_index(image.get_array().argmax(), image.get_array().shape)
+    left, right, low, high = image.get_extent()
+    peak = [left + (right - left) * (col + 0.5) / 80, low + (high - low) * (row + 0.5) / 256]
+    assert peak == pytest.approx(expected[0], rel=0.1)
+
+
+def test_a_sound_channel_needs_no_repair():
+    found = diagnose(channel(3, 17), ARRAY)
+    assert found.snr_db == pytest.approx(20, abs=2.5)
+    assert 0.002 < found.doppler_spread < SMALL.doppler_per_sample
+    assert max(found.gain_jitter_db, found.phase_jitter_deg / 10) < 0.2
+    assert (found.junk_tones, found.empty_tones, found.repairs.align) == ([], [], False)
+    assert found.method != "hold-last"
+
+
+def test_inspect_finds_each_fault(padtorch):
+    h = pt.Impairments(180, 1, gain_jitter_db=1.0).apply(channel(3, 17), generator=seeded())[0]
+    h[..., 7], h[..., :2], h[:, :, :, 5], h[0, 3] = 30, 0, 0, torch.nan
+    pt.write_channels("h.npy", h)
+    text = padtorch("inspect", "h.npy", "--array.cols", 4).out
+    for part in (
+        "phase random",
+        "Empty tones: 0:1",
+        "Junk tones: 7",
+        "tx 5",
+        "--align --fill_gaps",
+    ):
+        assert part in text
+    assert float(re.search(r"gain ([\d.]+) dB", text)[1]) == pytest.approx(1, abs=0.3)
+    assert Path("inspect.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("jitter_db", [0.0, 0.2])
+def test_fast_uneven_samples_are_not_taken_for_jitter(jitter_db):
+    model = pt.CDL(SMALL)
+    slots, times, _ = pt.Sounding("U", 4, 1).schedule(
+        17, SMALL.sample_shape, users=2, generator=seeded()
+    )
+    h = model.at(model.rays(2, generator=seeded()), slots)
+    h = pt.Impairments(gain_jitter_db=jitter_db).measure(h, 25.0, generator=seeded())
+    found = diagnose(h, ARRAY, times=times)
+    assert found.gain_jitter_db == pytest.approx(jitter_db, abs=0.08)
+    assert found.phase_jitter_deg < 1
