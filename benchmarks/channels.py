@@ -26,6 +26,11 @@ _CORNERS = (
     Case("Clean, 60 km/h"),
     Case("Line of sight", replace(_SLOW, model="D"), sample_snr_db=30.0),
     Case("Small array", _SMALL, sample_snr_db=10.0),
+    Case(
+        "One polarisation",
+        replace(_SLOW, bs_array=pt.PanelArray(2, 8, 1), ue_array=_ONE_ANTENNA),
+        sample_snr_db=20.0,
+    ),
     Case("One tone", replace(_SLOW, subcarriers=1), sample_snr_db=0.0),
     Case("Static, jitter", replace(_SMALL, speed_kmh=0.0), sample_snr_db=25.0, impairments=_JITTER),
     Case("Random phases", _SLOW, sample_snr_db=20.0, impairments=pt.Impairments(180.0, 0.5)),
