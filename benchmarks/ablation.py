@@ -57,6 +57,7 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     ),
     "Delay filter": ("pooled-pad", "", {"pooled_pad.keep_delay_subspace": _first}),
     "Shrinkage by the residual": ("pooled-pad", "", {"pooled_pad._SHRINKAGE": 0}),
+    "Ridge of a single series": ("pooled-pad", "", {"pooled_pad._LONE_SERIES_RIDGE": 1}),
     "Model error where it is large": (
         "pooled-pad",
         "",

@@ -27,6 +27,7 @@ DEFAULT_POOLING = 0.3
 MAX_DEFAULT_ORDER = 32
 MAX_DEFAULT_SAMPLES = 96  # Three times that order; more equations gain next to nothing.
 _SHRINKAGE = 3.0  # Estimation errors are about three times what independent equations would give.
+_LONE_SERIES_RIDGE = 5.0
 
 
 def pooled_order(samples: int, series: int) -> int:
@@ -57,6 +58,12 @@ def _shrunk_taps(coefficients: Tensor, steps: Sequence[int], error: Tensor) -> T
     )
 
 
+def _loading(stats: BinStatistics, ridge: float | Tensor, model_error: Tensor) -> Tensor:
+    """Return each filter's diagonal load: a share of the noise, and the bin's model error."""
+    lone = _LONE_SERIES_RIDGE if stats.strong.shape[-1] == 1 else 1
+    return ridge * torch.add(model_error / DEFAULT_RIDGE, stats.noise[:, None], alpha=lone)
+
+
 def _predict(
     history: Tensor,
     own: int,
@@ -75,7 +82,7 @@ def _predict(
     # 3. Pool the statistics of antennas and neighbouring bins, and load them.
     pooled = pool(stats.covariance(order + 1))
     model_error = estimate_model_error(stats, pool)
-    load = ridge * (stats.noise[:, None] + model_error.variance / DEFAULT_RIDGE)
+    load = _loading(stats, ridge, model_error.variance)
     # 4. Fit a recurrence, run it ahead and shrink it. Predict a static bin by its mean.
     fitted, residual = unitary_recurrence(pooled, load)
     taps = _shrunk_taps(fitted, steps, _estimation_error(stats, pooled, residual))
@@ -106,7 +113,8 @@ def pooled_pad(
         grid: ``PanelArray.grid``.
         horizon: The steps to predict.
         order: By default about three quarters of the history, at most 32.
-        ridge: Diagonal loading, as a share of the estimated noise variance.
+        ridge: Diagonal loading, as a share of the estimated noise variance. It is five times
+            that with one receive antenna and one polarisation, where a bin has nothing to pool.
             Where a bin departs from steady rays, that model error is added, in full at the default.
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.

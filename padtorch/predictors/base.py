@@ -94,7 +94,7 @@ class Forecaster(Predictor, SoundingLayer):
         return self._forecast(History(history, times, observed), self._steps(steps))
 
     def _predict(self, history: History, steps: Horizon | None) -> Tensor:
-        return self._forecast(history, self._steps(steps)).mean
+        return self.forecast(*history, **({} if steps is None else {"steps": steps})).mean
 
     def _forecast(self, history: History, steps: Horizon) -> Forecast:
         raise NotImplementedError
