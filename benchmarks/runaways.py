@@ -1,21 +1,68 @@
-"""Count runaways over random models, speeds, SNRs, changes and faults.
+"""Count runaways and understated errors over random models, speeds, SNRs, changes and faults.
 
 A runaway is a user whose error at step 8 is both 6 dB above the Kalman baseline's and above -15 dB.
+The stated error is judged on the users whose channel does not jump after the history. Soundings and
+random phases get a tenth as many users as even samples, and OffGridPAD a tenth of each.
 """
 
 import argparse
+import functools
+from collections import defaultdict
 
 import torch
 from torch import Tensor
 
 import padtorch as pt
-from padtorch.channel import Mix, stream_generator
+from benchmarks import links
+from padtorch.core.elementary import abs2
+from padtorch.core.history import History
+from padtorch.predictors.base import call
 from padtorch.predictors.loading import split_spec
 
-METHODS = ("kalman", "vector-prony", "pad", "pooled-pad", "spectral-pad", "rnn", "hybrid")
-MIX = Mix(("A", "B", "C", "D", "E"), delay_spread_ns=(30, 1000), changing=0.3, faulty=0.4)
-SNRS_DB = (0.0, 10.0, 20.0, 30.0, 40.0, 100.0)
+METHODS = (
+    "kalman",
+    "vector-prony",
+    "pad",
+    "pooled-pad",
+    "spectral-pad",
+    "rnn",
+    "hybrid",
+    "off-grid-pad",
+)
 GROUP = 10  # Users that share a model, an SNR and their faults.
+_FLOOR = 1e-6  # Errors below -60 dB are alike to any link.
+
+
+_built = functools.cache(pt.build_predictor)
+
+
+def run(name: str, link: links.Link, device: torch.device) -> Tensor:
+    """Return each user's NMSE, and its real error over the stated one or NaN, both in dB."""
+    module, target = _built(name, link.array, link.steps).to(device), link.target.to(device)
+    history = History(*(None if x is None else x.to(device) for x in link.history))
+    if hasattr(module, "forecast"):
+        found, stated = module.forecast(*history)
+    else:
+        found, stated = (
+            call(pt.Resampled(module), history),
+            torch.full((1, 1), torch.nan, device=device),
+        )
+    real = abs2(found - target).mean((1, 2, 3, 4))
+    offset = 10 * ((real + _FLOOR) / (stated[:, 0] + _FLOOR)).log10()
+    return torch.stack([pt.nmse(found, target, per_user=True), offset], 1).cpu()
+
+
+def row(name: str, kind: str, found: Tensor) -> str:
+    error, offset, kalman, jumps = found.T
+    runaways, offset = ((error > kalman + 6) & (error > -15)).sum(), offset[jumps == 0]
+    honesty = (
+        " | "
+        if offset.isnan().all()
+        else f"{(offset > 6).float().mean():.1%} | {offset.nanmedian():+.1f}"
+    )
+    figures = f"{error.nanmedian():.1f} | {error.nanquantile(0.99):.1f} | {runaways}"
+    broken = (~error.isfinite()).sum()
+    return f"| {split_spec(name)[2]} | {kind} | {len(error):,} | {figures} | {broken} | {honesty} |"
 
 
 @torch.no_grad()
@@ -25,26 +72,31 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--device", type=torch.device, default="cpu")
     settings = parser.parse_args()
-    base, device = pt.Scenario(speed_kmh=(0.0, 120.0)), settings.device
-    names = dict.fromkeys(["kalman", *settings.methods])
-    predictors = {name: pt.build_predictor(name, base.bs_array, [8]).to(device) for name in names}
-    errors: dict[str, list[Tensor]] = {name: [] for name in names}
-    for group in range(-(-settings.users // GROUP)):
-        generator = stream_generator(0, "test", group)
-        h = pt.CDL(MIX.draw(base, generator)).sample(GROUP, 24, generator=generator, device=device)
-        faults, snr_db = MIX.draw_faults(pt.Impairments(), generator), SNRS_DB[group % len(SNRS_DB)]
-        history = faults.measure(h[:, :16], snr_db, generator=generator)
-        for name, predictor in predictors.items():
-            errors[name].append(pt.nmse(predictor(history), h[:, -1:], per_user=True).cpu())
-
-    kalman = torch.cat(errors["kalman"])
-    print(f"| {len(kalman):,} users | Median (dB) | 99th percentile (dB) | Runaways | Not finite |")
-    print("| --- |" + " ---: |" * 4)
-    for name, parts in errors.items():
-        found = torch.cat(parts)
-        runaways, broken = ((found > kalman + 6) & (found > -15)).sum(), (~found.isfinite()).sum()
-        figures = f"{found.nanmedian():.1f} | {found.nanquantile(0.99):.1f} | {runaways} | {broken}"
-        print(f"| {split_spec(name)[2]} | {figures} |")
+    print(
+        "| Method | Samples | Users | Median (dB) | 99th percentile (dB) | Runaways | Not finite | "
+        "Real over stated error by 6 dB | Median offset (dB) |\n| --- | --- |" + " ---: |" * 7
+    )
+    for kind in links.KINDS:
+        names = [
+            x for x in settings.methods if kind == "even" or x in ("spectral-pad", "off-grid-pad")
+        ]
+        results: dict[str, list[Tensor]] = defaultdict(list)
+        for group in range(-(-settings.users // (GROUP if kind == "even" else 10 * GROUP))):
+            link = links.draw(kind, "test", group, GROUP)
+            kalman = run("kalman", link, settings.device)
+            beside = torch.stack([kalman[:, 0], link.jumps.float()], 1)
+            for name in names:
+                if name == "off-grid-pad":  # One user of each group meets the most kinds of link.
+                    data, times, observed = link.history
+                    one = History(data[:1], None if times is None else times[:1], observed)
+                    found = run(
+                        name, link._replace(history=one, target=link.target[:1]), settings.device
+                    )
+                else:
+                    found = kalman if name == "kalman" else run(name, link, settings.device)
+                results[name].append(torch.cat([found, beside[: len(found)]], 1))
+        for name, parts in results.items():
+            print(row(name, kind, torch.cat(parts)), flush=True)
 
 
 if __name__ == "__main__":

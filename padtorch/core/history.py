@@ -1,5 +1,6 @@
 """What a predictor is given, and what it returns."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel
 from padtorch.core.constants import readable
+
+_UNIT_RATIO = 40  # Nobody predicts this many spacings ahead, or only this small a part of one.
 
 
 class Forecast(NamedTuple):
@@ -174,3 +177,20 @@ def checked_observed(observed: Any, history: Tensor) -> Tensor:
         if observed.shape[axis] > 1 and readable(observed) and (observed == first).all():
             observed = first
     return observed.to(history.device).expand(*history.shape[:-3], -1, -1, -1)
+
+
+def warn_of_units(times: Any, steps: Sequence[float]) -> None:
+    """Warn if ``times`` look like a clock's readings, beside ``steps`` that count periods."""
+    if times is None or (isinstance(times, Tensor) and not readable(times)):
+        return
+    gaps = torch.as_tensor(times, dtype=None if isinstance(times, Tensor) else torch.float64)
+    if gaps.is_complex() or gaps.dtype == torch.bool or gaps.ndim == 0 or not gaps.diff().numel():
+        return  # The checks refuse these.
+    gap, furthest = gaps.detach().diff().double().median().item(), max(steps)
+    if 0 < gap < min(0.1, furthest / _UNIT_RATIO) or gap > max(10, furthest * _UNIT_RATIO):
+        unit = "seconds" if gap < 1 else "microseconds" if gap < 1e5 else "nanoseconds"
+        warnings.warn(
+            f"times lie {gap:g} apart, but the horizon reaches {furthest:g}, and both must count in "
+            f"one unit; if times are in {unit}, divide them by the period in {unit}",
+            stacklevel=3,
+        )

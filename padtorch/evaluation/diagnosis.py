@@ -18,6 +18,7 @@ from padtorch.core.precision import guarded
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power
 from padtorch.functional.bins.transform import to_angle_delay
+from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band
 from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 from padtorch.functional.off_grid_pad import DEFAULT_PATHS, DEFAULT_ROUNDS
@@ -135,7 +136,8 @@ def _small_jitter(window: Window, seen: Tensor, array: PanelArray) -> tuple[floa
     """Return the same from the gains that the search for paths finds, at any times and speed."""
     history, seen = guarded(window.history[:4]), seen[:4]
     when = checked_times(window.times, window.history)[:4]
-    observation = observe(History(history * seen, when, seen), array.grid, None)
+    given = History(history * seen, when, seen)
+    observation = observe(given, array.grid, resolved_band(given, NEAR_ALIAS))
     logs = search_paths(observation, DEFAULT_PATHS, DEFAULT_ROUNDS)[1].log()
     gain, phase = (x.square().nanmean().sqrt().item() for x in (logs.real, logs.imag))
     return gain * 20 / math.log(10), math.degrees(phase)

@@ -11,8 +11,9 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_channel, check_int, check_range, horizon_steps
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
-from padtorch.core.history import Forecast, History
+from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.doppler.bin_fit import fit_bins
 from padtorch.functional.paths.amplitudes import (
     EARLIEST_DELAY,
     EXACT,
@@ -21,18 +22,18 @@ from padtorch.functional.paths.amplitudes import (
     principal,
     spread_paths,
 )
-from padtorch.functional.paths.observation import Observation, mean_power, observe
+from padtorch.functional.paths.observation import Observation, mean_power, observe_steady
 from padtorch.functional.paths.search import fit_amplitudes, search_paths
 from padtorch.functional.paths.steering import PathModel
-from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded, spectral_forecast
+from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded
 
 DEFAULT_PATHS = 96
 DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
-# train/off_grid_weights.py fits them.
-_TRUST = (-2.38, -1.32, -0.19, -0.32, 0.64)
-_ERROR = (0.29, 0.53, 0.03, 0.13, -0.21)
+# `python -m train.calibrate off-grid` fits them.
+_TRUST = (-2.38, -1.32, -0.19, -0.32, 0.64, 0, 0)
+_ERROR = (0.29, 0.53, 0.03, 0.13, -0.21, 0, 0)
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and spread paths.
@@ -48,9 +49,10 @@ class Candidates(NamedTuple):
     Attributes:
         bins: That of the per-bin model alone.
         paths: That of the paths, plus the per-bin model's of what they leave over.
-        evidence: ``[user, steps, 5]``: 1, then the logarithms, over the per-bin model's error, of
+        evidence: ``[user, steps, 7]``: 1, then the logarithms, over the per-bin model's error, of
             how far the two differ, the error on what the paths leave over, how much the paths
-            depend on being points, and the predicted power.
+            depend on being points, the predicted power, and the power that ended within the
+            history; and last that of how few antennas and tones there are.
     """
 
     bins: Forecast
@@ -91,8 +93,10 @@ def _forecast(
     max_doppler: float | None,
 ) -> tuple[Forecast, Candidates]:
     """The steps of the method, on a chunk of :func:`map_histories`."""
-    # 1. Find the paths, and each sample's gain jitter with them.
-    seen = observe(history, grid, max_doppler)
+    # 1. Fit the per-bin model, which knows the band, the bursts and the jumps. Then find the paths
+    # of what goes on, and each sample's gain jitter with them.
+    per_bin = fit_bins(history, grid, max_doppler)
+    seen, steady = observe_steady(history, per_bin, max_doppler)
     model, correction = search(seen)
     model = model._replace(parameters=principal(model.parameters))
     seen = seen._replace(data=seen.data * correction)
@@ -104,17 +108,29 @@ def _forecast(
     )
     # 3. Leave what they do not explain to the per-bin model.
     band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
-    per_bin = partial(spectral_forecast, grid=grid, ahead=ahead, max_doppler=max_doppler)
-    steady = history.data * correction.flatten(1)[..., None, None, None]
-    left = (steady - as_wide(history.sample_times, band)) * history.mask
+    corrected = steady.data * correction.flatten(1)[..., None, None, None]
+    left = (corrected - as_wide(history.sample_times, band)) * history.mask
     left = left * (item_scale(left) > _ROUNDING)
-    rest = per_bin(history._replace(data=left), budget=_REST_BUDGET)
+    rest = fit_bins(history._replace(data=left), grid, per_bin.user.band, _REST_BUDGET).forecast(
+        ahead
+    )
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
-    bins, paths = per_bin(history), as_wide(ahead, band)
+    bins, paths = per_bin.forecast(ahead), as_wide(ahead, band)
     both, points = paths + rest.mean, as_points(ahead, band)
     signs = _power(both - bins.mean), rest.error, _power(paths - points), _power(bins.mean)
-    ratios = torch.stack([sign / nonzero(bins.error) for sign in signs], -1).detach()
-    evidence = torch.nn.functional.pad(ratios.clamp(1e-4, 1e2).log(), (1, 0), value=1).double()
+    ratios = [sign / nonzero(bins.error) for sign in signs]
+    ended = (
+        per_bin.doppler.jumps.sum(-1) * per_bin.power
+        if per_bin.doppler.jumps is not None
+        else 0 * per_bin.power
+    )
+    ratios += [
+        1 + ended.sum(1, True) / nonzero(bins.error),
+        torch.full_like(bins.error, 10 / math.prod(both.shape[3:])),
+    ]
+    evidence = torch.nn.functional.pad(
+        torch.stack(ratios, -1).detach().clamp(1e-4, 1e2).log(), (1, 0), value=1
+    ).double()
     trust, error = (evidence @ constant(weights, band.device) for weights in (_TRUST, _ERROR))
     level = nonzero(mean_power(seen, seen.data.detach()))[:, None]
     trust = trust + 4 * (EXACT * level / model.noise[:, None]).log().relu()
@@ -222,6 +238,7 @@ def off_grid_pad(
             0
         ]
 
+    warn_of_units(times, steps)
     options = max_doppler, max_paths, rounds, max_history
     return Forecast(*_map_searches(predict, History(history, times, observed), grid, *options))
 
@@ -245,7 +262,8 @@ def find_paths(
     """
 
     def find(chunk: History) -> list[Tensor]:
-        found = search_paths(observe(chunk, grid, max_doppler), max_paths, rounds)[0]
+        seen = observe_steady(chunk, fit_bins(chunk, grid, max_doppler), max_doppler)[0]
+        found = search_paths(seen, max_paths, rounds)[0]
         both = principal(found.parameters) * (found.power > 0)[:, None], found.power
         return [torch.nn.functional.pad(x, (0, max_paths - x.shape[-1])) for x in both]
 

@@ -6,14 +6,20 @@ from torch import Tensor
 from padtorch.core.elementary import abs2, nonzero, phasor, widen
 from padtorch.core.history import History
 
-_ALIAS = 0.9  # Dopplers whose steering vectors have this squared correlation are ambiguous.
-_WIDEST = 3  # Times the band of even samples at the same mean rate; beyond it, noise finds room.
-_POINTS_PER_CELL = 8
+_ALIAS = 0.99  # Dopplers whose steering vectors have this squared correlation are ambiguous.
+NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
+_WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
+_POINTS_PER_CELL = 16
 _WIDEST_COMB = 8
 _EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
 
 
-def resolvable_band(times: Tensor, seen: Tensor) -> Tensor:
+def usual_gap(times: Tensor) -> Tensor:
+    """Return the median spacing ``[user, 1]`` of ``[user, time]``, which no pause can move."""
+    return times.diff().sort(-1).values[:, (times.shape[-1] - 2) // 2, None]
+
+
+def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tensor:
     """Return the largest Doppler ``[user]`` that is free of aliases.
 
     That is half the first shift at which the spectral window ``|sum_t exp(2 pi j f t)|^2`` of the
@@ -22,18 +28,30 @@ def resolvable_band(times: Tensor, seen: Tensor) -> Tensor:
     Args:
         times: ``[user, time]``.
         seen: ``[user, time, entry]``, 1 where an entry was observed. Each entry counts on its own.
+        alias: The height of the window, over its peak, that counts as an alias.
     """
     samples = times.shape[-1]
-    rate = (samples - 1) / nonzero(times[:, -1:] - times[:, :1])
+    rate = 1 / usual_gap(times)
     points = _POINTS_PER_CELL * samples
     shifts = torch.arange(1, _WIDEST * points + 2, device=times.device).double() * (rate / points)
     visits = seen / nonzero(seen.sum(1, keepdim=True))
-    pairs = visits @ visits.mT / nonzero(visits.sum((1, 2)))[:, None, None]
+    # Samples on both sides of a long pause are not coherent enough to tell aliases apart.
+    lags = (times[..., None] - times[:, None]) * (rate[..., None] / (2 * samples))
+    pairs = visits @ visits.mT * lags.square().neg().exp()
+    pairs = pairs / nonzero(pairs.sum((1, 2), keepdim=True))
     steering = phasor(shifts[..., None] * times[:, None], torch.complex128)
     window = (steering @ widen(pairs) * steering.conj()).real.sum(-1)
     inner = window[:, 1:-1] + 1e-9
-    alias = (inner > _ALIAS) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
-    return torch.where(alias, shifts[:, 1:-1], _WIDEST * rate).amin(1) / 2
+    found = (inner > alias) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
+    return torch.where(found, shifts[:, 1:-1], _WIDEST * rate).amin(1) / 2
+
+
+def resolved_band(history: History, alias: float = _ALIAS) -> Tensor:
+    """Return the :func:`resolvable_band` of a history with one leading axis."""
+    times = history.sample_times
+    if not history.sounding():
+        return torch.full_like(times[:, 0], 0.5)
+    return resolvable_band(times, history.mask.flatten(2).double(), alias)
 
 
 def resolved_delays(observed: Tensor, count: int) -> Tensor:
@@ -53,11 +71,3 @@ def resolved_delays(observed: Tensor, count: int) -> Tensor:
 def unaliased_delays(delays: Tensor, window: Tensor, count: int) -> Tensor:
     """Mark the ``delays``, in taps, that are the shortest of their copies a ``window`` apart."""
     return (delays + _EARLY_SHARE * window) % count <= window
-
-
-def doppler_band(history: History, max_doppler: float | None) -> Tensor:
-    """Return each user's largest Doppler: ``max_doppler``, or else the :func:`resolvable_band`."""
-    times = history.sample_times
-    if max_doppler is None:
-        return resolvable_band(times, history.mask.flatten(2).double())
-    return torch.full_like(times[:, 0], max_doppler)

@@ -18,6 +18,7 @@ def complete(
     sampling: Callable[[Tensor], Tensor],
     smoother: Callable[[Tensor], Tensor],
     noise: Tensor,
+    start: Tensor | None = None,
 ) -> Tensor:
     """Return whole samples from which the Wiener filter gets what it would from the parts.
 
@@ -29,12 +30,16 @@ def complete(
         sampling: The sampling operator ``A``: the mask, scaled to a mean of 1.
         smoother: ``S = R (R + noise)^-1``.
         noise: ``[user]``, its variance.
+        start: A guess of ``s``.
     """
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (as_real(a) * as_real(b)).flatten(1).sum(1).view(-1, *[1] * (a.ndim - 1))
 
     residual, solution = data, torch.zeros_like(data)
+    if start is not None:
+        smoothed = smoother(start)
+        residual, solution = data - (start - smoothed + sampling(smoothed)), start
     direction, smoothed = residual, smoother(residual)
     size = dot(residual, smoothed)
     enough = (_TOLERANCE * math.prod(data.shape[1:]) * noise.detach()).view_as(size).to(size.dtype)

@@ -2,18 +2,33 @@
 
 Gram matrices hold ``G[t, s] = E[conj(y[t]) y[s]]``, so the steering vector of the frequency ``f``
 is ``a[t] = exp(-2 pi j f t)``. The two grids compute the same. The uniform one stands apart because
-the unitary transform makes its solves real, and all users share its tables: several times faster.
+its covariances are Toeplitz, which is several times faster. Both keep a Hermitian matrix packed, as
+the sum of its real and imaginary parts; that halves the large products.
 """
 
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import built_once
 from padtorch.core.elementary import as_real, phasor, rescale
-from padtorch.functional.linalg.unitary import (
-    unitary_lag_products,
-    unitary_toeplitz,
-    unitary_transform,
-)
+
+_LONGEST_UNIFORM = 64  # Samples. The table of lags grows with the cube of this.
+
+
+def pack(matrix: Tensor) -> Tensor:
+    """Return the sum of a Hermitian matrix's real and imaginary parts."""
+    return matrix.real + matrix.imag
+
+
+def packed_square(x: Tensor) -> Tensor:
+    """Return ``pack(x x^H)``, from one real product."""
+    return as_real(x * (1 - 1j)).flatten(-2) @ as_real(x).flatten(-2).mT
+
+
+def unpack(packed: Tensor) -> Tensor:
+    """Invert :func:`pack`."""
+    half = packed * 0.5
+    return torch.complex(half + half.mT, half - half.mT)
 
 
 def centred_points(count: int, device: torch.device) -> Tensor:
@@ -41,48 +56,31 @@ def lag_spectrum(sums: Tensor, frequencies: Tensor) -> Tensor:
 
 
 class DopplerGrid:
-    """The steering matrix ``A`` of ``frequencies`` ``[user, doppler]`` at ``[user, time]``.
+    """The steering matrix ``A`` of ``frequencies`` ``[user, doppler]`` at ``[user, time]``."""
 
-    ``weight`` ``[user, time]`` scales each sample; a lost one has 0.
-    """
-
-    def __init__(self, frequencies: Tensor, times: Tensor, weight: Tensor | None = None) -> None:
-        weight = torch.ones_like(times) if weight is None else weight
-        self.frequencies, self.times, self.present = frequencies, times, (weight > 0).double()
-        steering = phasor(-frequencies[..., None] * times[:, None], torch.complex128)
-        self.steering = rescale(steering, weight[:, None])  # [user, doppler, time]
+    def __init__(self, frequencies: Tensor, times: Tensor) -> None:
+        self.frequencies, self.times = frequencies, times
+        self.steering = phasor(-frequencies[..., None] * times[:, None], torch.complex128)
         self._table: Tensor | None = None
 
     def _outer_products(self) -> Tensor:
-        """Return each ``a a^H`` as the sum of its real and imaginary parts, which halves products.
-
-        Many spectra share this table. A single one is cheaper without it.
-        """
+        """Return each packed ``a a^H``. Many spectra share this; one alone is cheaper without."""
         if self._table is None:
-            real, imag = as_real(self.steering).unbind(-1)
-            outer = (real + imag)[..., None] * real[..., None, :]
-            outer = torch.addcmul(outer, (imag - real)[..., None], imag[..., None, :])
-            self._table = outer.flatten(2)
+            self._table = packed_square(self.steering[..., None]).flatten(2)
         return self._table
 
-    def transformed(self, gram: Tensor) -> Tensor:
-        """Bring a Gram matrix into the form in which :meth:`covariance` returns its own."""
-        return gram
-
     def covariance(self, power: Tensor) -> Tensor:
-        """Return ``A diag(power) A^H``, ``[user, filter, time, time]``."""
+        """Return the packed ``A diag(power) A^H``, ``[user, filter, time, time]``."""
         if power.shape[1] == 1:
-            return (rescale(self.steering.mT, power) @ self.steering.conj())[:, None]
-        packed = (power * 0.5 @ self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
-        return torch.complex(packed + packed.mT, packed - packed.mT)
+            return pack(rescale(self.steering.mT, power) @ self.steering.conj())[:, None]
+        return (power @ self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
 
-    def quadratic_form(self, matrix: Tensor) -> Tensor:
+    def quadratic_form(self, packed: Tensor) -> Tensor:
         """Return ``a^H M a`` at each frequency, ``[user, filter, doppler]``."""
-        if matrix.shape[1] == 1:
-            return (self.steering.conj() @ matrix[:, 0] * self.steering).real.sum(-1)[:, None]
-        # An inverse is not quite Hermitian, and the packing would take its rounding for signal.
-        twice = matrix + matrix.mH
-        return (twice.real + twice.imag).flatten(2) @ self._outer_products().mT * 0.5
+        if packed.shape[1] == 1:
+            products = as_real(self.steering @ unpack(packed[:, 0]).mT) * as_real(self.steering)
+            return products.flatten(-2).sum(-1)[:, None]
+        return packed.flatten(2) @ self._outer_products().mT
 
     def cross_covariance(self, power: Tensor, at: Tensor) -> Tensor:
         """Return that of the samples with the times ``at``, ``[user, filter, time, at]``."""
@@ -93,19 +91,31 @@ class DopplerGrid:
         return torch.view_as_complex((power @ pairs.flatten(2)).unflatten(2, pairs.shape[2:]))
 
 
+@built_once
+def _lag_table(samples: int, device: torch.device) -> Tensor:
+    """Return the matrix that maps the lags ``1 - samples`` to ``samples - 1`` to their places."""
+    time = torch.arange(samples, device=device)
+    lags = (time - time[:, None]).flatten() + samples - 1
+    return (lags == torch.arange(2 * samples - 1, device=device)[:, None]).double()
+
+
 class UniformDopplerGrid(DopplerGrid):
-    """``frequencies`` ``[doppler]`` at whole samples one period apart, the newest at time 0."""
+    """The same for samples one period apart, with the newest at time 0."""
 
-    def __init__(self, frequencies: Tensor, samples: int) -> None:
-        times = torch.arange(1 - samples, 1, dtype=torch.float64, device=frequencies.device)
-        super().__init__(frequencies[None], times[None])
-        self._lags = as_real(exponentials(frequencies, samples)).flatten(1)
-
-    def transformed(self, gram: Tensor) -> Tensor:
-        return unitary_transform(gram)
+    def __init__(self, frequencies: Tensor, times: Tensor) -> None:
+        super().__init__(frequencies, times[:1])
+        real, imag = as_real(self.steering).unbind(-1)  # These are the lags from the longest to 0.
+        self._lags = torch.cat([real - imag, (real + imag)[..., :-1].flip(-1)], -1)
+        self._places = _lag_table(times.shape[-1], times.device)
 
     def covariance(self, power: Tensor) -> Tensor:
-        return unitary_toeplitz(torch.view_as_complex((power @ self._lags).unflatten(-1, (-1, 2))))
+        return (power @ self._lags @ self._places).unflatten(-1, (self.times.shape[-1], -1))
 
-    def quadratic_form(self, matrix: Tensor) -> Tensor:
-        return unitary_lag_products(matrix) @ self._lags.T
+    def quadratic_form(self, packed: Tensor) -> Tensor:
+        return packed.flatten(2) @ self._places.T @ self._lags.mT
+
+
+def doppler_grid(frequencies: Tensor, times: Tensor, even: bool) -> DopplerGrid:
+    """Return the faster of the two grids that suits the times."""
+    uniform = even and times.shape[-1] <= _LONGEST_UNIFORM
+    return (UniformDopplerGrid if uniform else DopplerGrid)(frequencies, times)

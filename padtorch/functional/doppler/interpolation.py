@@ -18,7 +18,7 @@ from padtorch.core.checks import (
 )
 from padtorch.core.elementary import constant
 from padtorch.core.frame import apply_taps, as_series, map_users
-from padtorch.functional.doppler.grid import UniformDopplerGrid
+from padtorch.functional.doppler.grid import DopplerGrid
 from padtorch.functional.doppler.model import fit_even_spectrum
 from padtorch.functional.linalg.gram import time_gram
 
@@ -62,8 +62,8 @@ def at_steps(
         for whole in {math.floor(step) for step in steps if step % 1}:
             span, inside = around(whole), [s for s in steps if s % 1 and math.floor(s) == whole]
             size, first = len(span), nodes.index(span[0])
-            grid = UniformDopplerGrid(model.grid.frequencies[0], size)
-            at = constant([step - span[-1] for step in inside], chunk.device)
+            grid = DopplerGrid(model.grid.frequencies, constant(span, chunk.device)[None])
+            at = constant(inside, chunk.device)
             taps = model._replace(grid=grid).interpolation_taps(at)[:, 0]
             between = apply_taps(chunk[:, first : first + size], taps).to(chunk.dtype)
             found.update(zip(inside, between.unbind(1), strict=True))

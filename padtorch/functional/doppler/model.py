@@ -5,37 +5,95 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import nonzero
-from padtorch.functional.doppler.grid import DopplerGrid, UniformDopplerGrid, spectrum_correlation
+from padtorch.core.constants import built_once, identity
+from padtorch.core.elementary import abs2, nonzero, rescale
+from padtorch.functional.doppler.grid import (
+    DopplerGrid,
+    doppler_grid,
+    packed_square,
+    spectrum_correlation,
+    unpack,
+)
 from padtorch.functional.doppler.wiener import wiener_solve
-from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
+from padtorch.functional.linalg.gram import mean_diagonal
 from padtorch.functional.linalg.solvers import factorize, inverse, regularize
 
-POINTS_PER_SAMPLE = 18  # Of the grid: six to a resolution cell even in the widest default band.
-START_MODEL_ERROR = 0.03  # Of the power.
 # Even samples serve one filter for a whole user, which can afford a finer grid.
 _EVEN_POINTS_PER_SAMPLE, _EVEN_ROUNDS = 24, 14
 _INTERPOLATION_LOADING = 1e-9  # Of the power. Less amplifies the rounding of exact channels.
 _LOADING = 1e-11  # Relative to the power: what double precision can fit beneath a peak.
 
 
+@built_once
+def _blocks(samples: int, device: torch.device) -> Tensor:
+    """Return each ``m_k m_k^T``, ``[k, time * time]``, where ``m_k`` marks the samples up to k."""
+    marks = torch.ones(samples, samples, dtype=torch.float64, device=device).tril()
+    return (marks[:, :, None] * marks[:, None]).flatten(1)
+
+
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    """Return the inverse of the Cholesky factor, which is faster to get than the whole inverse."""
+    eye = identity(covariance.shape[-1], covariance.dtype, covariance.device)
+    return torch.linalg.solve_triangular(factorize(covariance), eye, upper=False)
+
+
+def _updated(variance: Tensor, found: Tensor, expected: Tensor) -> Tensor:
+    """Update ``[user, filter, time]`` by a factor for each filter times one for each sample."""
+    found, expected = (x.relu() * variance for x in (found, expected))
+    of_filter = found.sum(-1, True) / nonzero(expected.sum(-1, True))
+    if variance.shape[-1] == 1:
+        return variance * of_filter
+    return variance * of_filter * found.sum(1, True) / nonzero((expected * of_filter).sum(1, True))
+
+
 class DopplerModel(NamedTuple):
-    """Series of about unit power, with the covariance ``R = A diag(p) A^H + (n + q) I``.
+    """Series of about unit power, whose samples have the covariance ``R``::
+
+        R = R0 o (1 + sum_k d_k m_k m_k^T) + diag(n + q),    R0 = A diag(p) A^H
+
+    ``o`` is the elementwise product, and ``m_k`` marks the samples up to ``k``. So ``d_k`` is a
+    part of the series that ended after that sample, and only ``R0`` goes on into the future. A
+    variance that is zero stays zero.
 
     Attributes:
         grid: The steering matrix ``A``.
         power: ``p``, ``[user, filter, doppler]``.
-        noise: ``n``, ``[user, filter]``: the noise variance that is known.
-        model_error: ``q``, likewise: the white variance that is fitted on top. Zero stays zero.
+        noise: ``n``, the noise variance that is known, ``[user, filter, time or 1]``.
+        model_error: ``q``, likewise: the variance that is fitted on top, such as a burst's.
+        jumps: ``d``, ``[user, filter, time]``, or None.
+        rank: ``tr(R^-1 R0)``, ``[user, filter, 1]``, once fitted: the spectrum's degrees of
+            freedom.
     """
 
     grid: DopplerGrid
     power: Tensor
     noise: Tensor
     model_error: Tensor
+    jumps: Tensor | None = None
+    rank: Tensor | float = 0.0
+
+    def _terms(
+        self, seen: Tensor | None, loading: float = _LOADING
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Return ``R0``, packed, the factor on it, and ``R``."""
+        steady, factor = self.grid.covariance(self.power), None
+        samples = steady.shape[-1]
+        if self.jumps is not None:
+            factor = (self.jumps @ _blocks(samples, steady.device) + 1).unflatten(-1, (samples, -1))
+        if seen is not None:
+            pairs = seen[..., None] * seen[..., None, :]
+            factor = pairs if factor is None else factor * pairs
+        signal = steady if factor is None else steady * factor
+        white = self.noise + self.model_error + loading * _diagonal(signal).clamp(min=1)
+        eye = identity(samples, white.dtype, white.device)
+        return steady, factor, unpack(torch.addcmul(signal, white[..., None], eye))
 
     def fit(
-        self, gram: Tensor, rounds: int, seen: Tensor | None = None, exponent: float = 1.0
+        self, gram: Tensor, rounds: int, seen: Tensor | None = None, fast: bool = False
     ) -> "DopplerModel":
         """Raise the likelihood ``-log det R - tr(R^-1 C)`` of the Gram matrix ``C``.
 
@@ -44,46 +102,82 @@ class DopplerModel(NamedTuple):
         in ``R`` is ``B`` is multiplied by ``tr(M B) / tr(R^-1 B)``, which is 1 at the maximum.
 
         Args:
-            gram: ``[user, filter, time, time]``, as ``grid.transformed`` returns it.
+            gram: ``[user, filter, time, time]``.
             rounds: More give sharper spectra, which at last fit the noise.
-            seen: ``[user, pattern, time]``, 1 or 0. With it, ``gram`` has a matrix for each
-                pattern of gaps, and all share one spectrum.
-            exponent: Of the factor on ``p``. Up to 1.4 it is stable, and saves rounds.
+            seen: ``[user, 1 or pattern, time]``, 0 for a sample that is missing, and otherwise 1.
+                With several patterns of gaps, ``gram`` has a matrix for each, and all share one
+                spectrum.
+            fast: Raise the factor on ``p`` to the power 1.25, which is stable and saves rounds.
         """
-        grid, power, noise, model_error = self
-        pairs = None if seen is None else seen[..., None] * seen[..., None, :]
-
-        def trace(matrix: Tensor) -> Tensor:
-            return (matrix.diagonal(dim1=-2, dim2=-1).real * grid.present[:, None]).sum(-1)
-
+        model, blocks = self, _blocks(gram.shape[-1], gram.device).T
         # Multiplying by the Gram matrix itself would square the rounding error.
         root = factorize(regularize(gram, 0.1 * _LOADING))
+
+        def shared(x: Tensor) -> Tensor:
+            return x if x.shape[1] == self.power.shape[1] else x.sum(1, keepdim=True)
+
         for _ in range(rounds):
-            signal = grid.covariance(power) if pairs is None else grid.covariance(power) * pairs
-            precision = inverse(add_diagonal(signal, noise + model_error + _LOADING))
-            half = precision @ root
-            whitened = half @ half.mH  # M
-            if pairs is not None:
-                precision, whitened = ((x * pairs).sum(1, True) for x in (precision, whitened))
+            steady, factor, covariance = model._terms(seen)
+            whiten = _whitening(covariance)
+            adjoint = whiten.mH.resolve_conj()
+            pair = [packed_square(adjoint @ (whiten @ root)), packed_square(adjoint)]  # M, R^-1
             # Rounding may leave either form below zero where a frequency is almost certain.
-            floor = nonzero(1e-15 * trace(precision))[..., None]
-            found, expected = (grid.quadratic_form(x).relu() + floor for x in (whitened, precision))
-            power = power * (found / expected) ** exponent
-            model_error = model_error * (trace(whitened).relu() / nonzero(trace(precision)))
-        return DopplerModel(grid, power, noise, model_error)
+            floor = shared(1e-15 * _diagonal(pair[1]).sum(-1, True))
+            if seen is not None:
+                pair = [x * (seen[..., None] * seen[..., None, :]) for x in pair]
+            forms = (
+                self.grid.quadratic_form(shared(x if factor is None else x * factor)) for x in pair
+            )
+            found, expected = (form.clamp(min=floor) for form in forms)
+            ratio = found / expected
+            before, power = (
+                model.power,
+                model.power * (ratio * ratio.sqrt().sqrt() if fast else ratio),
+            )
+            white = _updated(model.model_error, *(shared(_diagonal(x)) for x in pair))
+            if (jumps := model.jumps) is not None:
+                jumps = _updated(jumps, *(shared((x * steady).flatten(-2) @ blocks) for x in pair))
+            model = DopplerModel(self.grid, power, self.noise, white, jumps)
+        return model._replace(rank=(before * expected).sum(-1, keepdim=True))
+
+    def deviance(self, gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return ``log det R + tr(R^-1 C)``, and how far ``C`` scatters around ``R``, ``[user]``.
+
+        The scatter is the mean square of ``R^-1/2 C R^-1/2 - I``: one over the number of
+        independent snapshots behind ``C``.
+        """
+        whiten = _whitening(self._terms(seen)[2])
+        seen = torch.ones_like(self.grid.times[:, None]) if seen is None else seen
+        whitened = whiten @ gram @ whiten.mH
+        cost = (_diagonal(whitened).real - 2 * _diagonal(whiten).real.log()) * seen
+        scatter = abs2(whitened - seen.diag_embed()).sum((1, 2, 3))
+        return cost.sum((1, 2)), scatter / nonzero(seen.sum(-1).square().sum(1))
+
+    def ended(self, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the taps that estimate what ended within the history, and their error."""
+        steady, factor, covariance = self._terms(seen)
+        part = steady * (0 if factor is None else (factor - 1).relu())
+        taps, explained = wiener_solve(covariance, unpack(part))
+        return taps, (_diagonal(part) - explained).relu()
 
     def taps(self, at: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return Wiener taps ``[user, filter, time, at]`` and their error ``[user, filter, at]``.
 
         ``at`` is ``[at]`` or ``[user, at]``. With ``seen``, each pattern of gaps gets its own taps.
         """
-        grid, power = self.grid, self.power
-        covariance, cross = grid.covariance(power), grid.cross_covariance(power, at)
-        if seen is not None:
-            covariance = covariance * (seen[..., None] * seen[..., None, :])
-            cross = cross * seen[..., None]
-        taps, explained = wiener_solve(covariance, cross, self.noise + self.model_error)
-        return taps, (power.sum(-1, keepdim=True) - explained).relu()
+        cross = self.grid.cross_covariance(self.power, at)
+        cross = cross if seen is None else rescale(cross, seen[..., None])
+        taps, explained = wiener_solve(self._terms(seen, 0.0)[2], cross)
+        return taps, (self.power.sum(-1, keepdim=True) - explained).relu()
+
+    def smoother(self, seen: Tensor | None = None) -> Tensor:
+        """Return the taps ``I - w R^-1`` that remove the white noise ``w`` of all samples alike."""
+        white = self.noise + self.model_error.amin(-1, keepdim=True)
+        precision = inverse(self._terms(seen)[2])
+        taps = identity(precision.shape[-1], precision.dtype, white.device) - rescale(
+            precision, white[..., None]
+        )
+        return taps if seen is None else rescale(taps, seen[..., None])
 
     def interpolation_taps(self, at: Tensor, seen: Tensor | None = None) -> Tensor:
         """Return :meth:`taps` for times among the samples, with the loading that those need."""
@@ -94,22 +188,6 @@ class DopplerModel(NamedTuple):
         return spectrum_correlation(self.power, self.grid.frequencies, lags, first)
 
 
-def fit_user_spectrum(
-    gram: Tensor, grid: DopplerGrid, seen: Tensor | None, model_error: float, rounds: int
-) -> DopplerModel:
-    """Fit one spectrum to ``[user, pattern, time, time]``, from a flat start and at unit power.
-
-    Without a ``model_error`` to start from, the spectrum takes up the noise too.
-    """
-    share = 1 if seen is None else nonzero(seen.mean((1, 2)))
-    level = nonzero(mean_diagonal(gram).mean(1) / share)[:, None]
-    count = grid.frequencies.shape[-1]
-    flat = level.new_full((len(gram), 1, count), 1 / count)
-    noise = 0 * level + _INTERPOLATION_LOADING * bool(model_error)
-    start = DopplerModel(grid, flat, noise, 0 * level + model_error)
-    return start.fit(grid.transformed(gram * (1 / level)[..., None, None]), rounds, seen)
-
-
 def fit_even_spectrum(gram: Tensor, present: Tensor | None = None) -> DopplerModel:
     """Fit the whole band, noise included, to ``[user, time, time]`` of even samples.
 
@@ -117,13 +195,15 @@ def fit_even_spectrum(gram: Tensor, present: Tensor | None = None) -> DopplerMod
     """
     samples, count = gram.shape[-1], _EVEN_POINTS_PER_SAMPLE * gram.shape[-1]
     frequencies = torch.arange(count, dtype=torch.float64, device=gram.device) / count - 0.5
-    grid = UniformDopplerGrid(frequencies, samples)
-    if present is None:
-        return fit_user_spectrum(gram[:, None], grid, None, 0.0, _EVEN_ROUNDS)
-    gram, seen = gram * present[..., None] * present[..., None, :], present[:, None]
-    return fit_user_spectrum(
-        gram[:, None], DopplerGrid(grid.frequencies, grid.times), seen, 0.0, _EVEN_ROUNDS
-    )
+    times = torch.arange(1 - samples, 1, dtype=torch.float64, device=gram.device)
+    seen = None if present is None else present[:, None]
+    gram = gram[:, None] if seen is None else gram[:, None] * seen[..., None] * seen[..., None, :]
+    level = nonzero(mean_diagonal(gram) / (1 if seen is None else nonzero(seen.mean(-1))))[
+        ..., None
+    ]
+    flat, none = level.new_full((len(gram), 1, count), 1 / count), torch.zeros_like(level)
+    start = DopplerModel(doppler_grid(frequencies[None], times[None], even=True), flat, none, none)
+    return start.fit(gram * (1 / level)[..., None], _EVEN_ROUNDS, seen)
 
 
 def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) -> Tensor:
@@ -143,3 +223,11 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
     found = fit_even_spectrum(gram.reshape(-1, size, size), seen).correlation(lags)
     found = (found / nonzero(found.real[..., :1])).reshape(*gram.shape[:-2], lags)
     return found * power.mean(-1, keepdim=True)
+
+
+def filling_taps(model: DopplerModel, at: Tensor, seen: Tensor) -> Tensor:
+    """Return Wiener taps ``[user, pattern, time, at]`` that leave observed samples as they are."""
+    same = ((model.grid.times[..., None] - at[..., None, :]).abs() < 1e-6)[:, None] * seen[
+        ..., None
+    ]
+    return model.interpolation_taps(at, seen) * (1 - same.sum(-2, keepdim=True)) + same

@@ -10,9 +10,14 @@ from torch import Tensor
 from padtorch.core.elementary import as_real, nonzero, rescale
 from padtorch.core.history import History
 from padtorch.functional.bins.transform import Grid
-from padtorch.functional.doppler.band import doppler_band, resolved_delays
+from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, resolved_delays, usual_gap
+from padtorch.functional.doppler.bin_fit import BinModel
 from padtorch.functional.doppler.completion import complete
 from padtorch.functional.paths.steering import Aperture, correlate, synthesize_paths
+
+# A sample that is this much as precise as the best ones counts in full, and one below that not at
+# all.
+_FULL_WEIGHT, _NO_WEIGHT = 0.7, 0.1
 
 
 class Observation(NamedTuple):
@@ -64,13 +69,21 @@ def from_series(data: Tensor, grid: Grid) -> Tensor:
     return data.transpose(1, 2).unflatten(2, (-1, grid[0])).flatten(3, 5)
 
 
-def observe(history: History, grid: Grid, max_doppler: float | None) -> Observation:
-    """Describe a chunk of :func:`map_histories`."""
+def observe(
+    history: History, grid: Grid, band: Tensor, weight: Tensor | None = None
+) -> Observation:
+    """Describe a chunk of :func:`map_histories`, with a ``weight`` ``[user, time]`` for samples."""
     data, times, observed = history.data, history.sample_times, history.mask
     users, tones, seen = len(data), data.shape[-1], observed.double()
     in_time, in_band = seen.mean((2, 3, 4)), seen.mean((1, 2, 3)).expand(-1, tones)
     in_band = in_band / nonzero(in_band.mean(1, keepdim=True))
-    shares = [in_time, seen.new_ones(users, grid[1]), seen.new_ones(users, grid[2]), in_band]
+    weight = torch.ones_like(times) if weight is None else weight
+    shares = [
+        in_time * weight,
+        seen.new_ones(users, grid[1]),
+        seen.new_ones(users, grid[2]),
+        in_band,
+    ]
     positions = [times, *(torch.arange(x.shape[1], device=x.device).double() for x in shares[1:])]
     middles = [
         (x * share).sum(1) / nonzero(share.sum(1))
@@ -87,10 +100,9 @@ def observe(history: History, grid: Grid, max_doppler: float | None) -> Observat
     mask = (
         to_series((observed * boost.square()).expand(data.shape), grid) if history.partial else None
     )
-    band, window = doppler_band(history, max_doppler), resolved_delays(observed, tones)
-    return Observation(
-        to_series(rescale(data, boost), grid), aperture, mask, band, window, torch.stack(middles, 1)
-    )
+    data = rescale(data, boost * weight.sqrt().to(boost.dtype)[..., None, None, None])
+    window = resolved_delays(observed, tones)
+    return Observation(to_series(data, grid), aperture, mask, band, window, torch.stack(middles, 1))
 
 
 def mean_power(seen: Observation, x: Tensor) -> Tensor:
@@ -98,3 +110,26 @@ def mean_power(seen: Observation, x: Tensor) -> Tensor:
     time, *_, tone = ((weight > 0).sum(1) for weight in seen.aperture.weights)
     entries = time * tone * math.prod(x.shape[3:5]) * x.shape[1]
     return as_real(x).flatten(1).square().sum(1).double() / entries.clamp(min=1)
+
+
+def observe_steady(
+    history: History, bins: BinModel, max_doppler: float | None
+) -> tuple[Observation, History]:
+    """Describe what goes on into the future: the history less what ended within it.
+
+    This is the E step of EM, with the per-bin model's jumps. Each sample is weighted by one over
+    its variance: the noise, the model error, and the error of what was taken out.
+    """
+    taps, error = bins.doppler.ended(bins.seen)
+    steady = history._replace(
+        data=history.data - bins.shifted.from_bins(bins.filter(taps, bins.bins))
+    ).masked()
+    variance = (bins.doppler.noise + bins.doppler.model_error + error) * bins.power[..., None]
+    precision = history.present / variance.detach().sum(1)
+    weight = precision / nonzero(precision.sort(-1).values[:, -1 - precision.shape[1] // 4, None])
+    weight = ((weight - _NO_WEIGHT) / (_FULL_WEIGHT - _NO_WEIGHT)).clamp(0, 1)
+    band = bins.user.band
+    if max_doppler is None:  # Paths may be too weak to show in the fit of the whole user.
+        nyquist = 0.5 / usual_gap(history.sample_times)[:, 0]
+        band = band.maximum(resolved_band(history, NEAR_ALIAS).minimum(nyquist))
+    return observe(steady, bins.shifted.grid, band, weight), steady

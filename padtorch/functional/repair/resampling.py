@@ -3,22 +3,13 @@
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import widen
 from padtorch.core.frame import apply_taps, as_series, map_histories
 from padtorch.core.history import History
-from padtorch.functional.doppler.band import doppler_band
-from padtorch.functional.doppler.grid import DopplerGrid, centred_points
-from padtorch.functional.doppler.model import (
-    POINTS_PER_SAMPLE,
-    START_MODEL_ERROR,
-    DopplerModel,
-    fit_even_spectrum,
-    fit_user_spectrum,
-)
+from padtorch.functional.doppler.entries import Entries, fit_entries
+from padtorch.functional.doppler.model import filling_taps, fit_even_spectrum
 from padtorch.functional.linalg.gram import time_gram
 
 MOST_REPAIRED_SAMPLES = 512  # The time grows with the cube, and is seconds for a user here.
-_ROUNDS = 16
 _MOST_SAMPLES = 48  # Resampling reads no more.
 
 
@@ -41,16 +32,10 @@ def check_repairable(history: Tensor) -> None:
         )
 
 
-def _filling_taps(model: DopplerModel, at: Tensor, seen: Tensor) -> Tensor:
-    """Return Wiener taps ``[user, pattern, time, at]`` that leave observed samples as they are."""
-    same = ((model.grid.times[..., None] - at).abs() < 1e-6)[:, None] * seen[..., None]
-    return model.interpolation_taps(at, seen) * (1 - same.sum(-2, keepdim=True)) + same
-
-
 def gap_taps(gram: Tensor, present: Tensor) -> Tensor:
     """Return ``[user, time, time]`` taps that estimate the lost ones among even samples."""
     model = fit_even_spectrum(gram, present)
-    return _filling_taps(model, model.grid.times[0], present[:, None])[:, 0]
+    return filling_taps(model, model.grid.times[0], present[:, None])[:, 0]
 
 
 def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
@@ -88,21 +73,11 @@ def resample(
     """
 
     def fill(chunk: History) -> list[Tensor]:
-        mask, samples = chunk.mask, chunk.data.shape[1]
-        # Entries along an axis on which the mask does not vary share one filter.
-        order = sorted((2, 3, 4), key=lambda axis: mask.shape[axis] == 1)
-        seen, data = (
-            mask.permute(0, *order, 1).flatten(1, 3).double(),
-            chunk.data.permute(0, *order, 1),
-        )
-        series = widen(data.reshape(*seen.shape[:2], -1, samples))
-        points = centred_points(POINTS_PER_SAMPLE * samples, data.device)
-        grid = DopplerGrid(points * doppler_band(chunk, max_doppler)[:, None], chunk.sample_times)
-        model = fit_user_spectrum(time_gram(series), grid, seen, START_MODEL_ERROR, _ROUNDS)
-        at = torch.arange(1 - count, 1, dtype=torch.float64, device=data.device)
-        filled = (series @ _filling_taps(model, at, seen)).reshape(*data.shape[:-1], count)
-        filled = filled.permute(0, 4, *(order.index(axis) + 1 for axis in (2, 3, 4)))
-        return [nearest_observed_tone(filled, mask.any(1, keepdim=True))]
+        entries = Entries.of(chunk)
+        model = fit_entries(chunk, entries, max_doppler, jumps=False)[0].model
+        at = torch.arange(1 - count, 1, dtype=torch.float64, device=history.device)
+        filled = entries.filter(filling_taps(model, at, entries.seen))
+        return [nearest_observed_tone(filled, chunk.mask.any(1, keepdim=True))]
 
     given = History(history, times, observed)
     return map_histories(fill, given, method="resample", newest=_MOST_SAMPLES, cost=8)[0]

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from padtorch.core.checks import Horizon
 from padtorch.core.constants import readable
 from padtorch.core.elementary import constant
-from padtorch.core.history import History
+from padtorch.core.history import History, warn_of_units
 from padtorch.functional.off_grid_pad import checked_frequencies
 from padtorch.functional.repair.resampling import resample
 from padtorch.functional.spectral_pad import check_sounded
@@ -22,6 +22,7 @@ def even_history(
     """Resample a history to one sample a period, as far back as every user's soundings reach."""
     if not history.sounding():
         return history
+    warn_of_units(history.times, [1])
     count, ages = history.data.shape[-4], history.checked().sample_times[..., 0]
     if readable(ages) and ages.numel():
         count = max(2, round(-ages.max().item()) + 1)

@@ -14,7 +14,7 @@ def test_the_steps_descend_the_marginal_likelihood():
     """The cost is formed densely, from the formula in the docstring."""
     array = pt.PanelArray(2, 3, 2)
     history = waves(PATHS, range(4), array, range(5))[None] + 0.1 * white(1, 4, 2, 12, 5)
-    seen = observe(History(history), array.grid, None)
+    seen = observe(History(history), array.grid, torch.tensor([0.5]))
     start = torch.tensor(PATHS).double().T[None] + 0.02
     model = PathModel(start, torch.full((1, 3), 0.3).double(), torch.tensor([0.01]).double())
 
