@@ -26,6 +26,7 @@ from padtorch.predictors.base import call
 from padtorch.predictors.wrappers.adapter import adapt
 
 WORTHWHILE_DB = 0.2
+_ANY = "staggered|DDD|comb|switching|snr: 3 km|Static"
 _PARTS = "hops|comb|switching"
 # OffGridPAD is slow, so by default it meets one channel of each sort.
 _PATHS = "Line|Small|h, 0 dB|40 dB|snr: 3 km|uma: 30|DDDUU|20 ms|tracks.npy$|Three paths$"
@@ -73,13 +74,46 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
         "phases|wifi",
         {"repair.alignment._SMOOTH_GAIN": 1e-9},
     ),
+    "Choice of the band": ("spectral-pad", _ANY, {"doppler.user_fit._NARROWEST": 1e9}),
+    "Penalty on moving": ("spectral-pad", "", {"doppler.user_fit._MOTION_COST": 0}),
+    "Penalty on jumps": ("spectral-pad", _ANY, {"doppler.user_fit._JUMP_COST": 0}),
+    "Penalty on width, partial": (
+        "spectral-pad",
+        _PARTS,
+        {"doppler.user_fit._PARTIAL_WIDTH_COST": 0},
+    ),
+    "Jumps": ("spectral-pad", "faults|tracks", {"doppler.user_fit._START_JUMP": 0}),
     "Prior against far Dopplers": (
         "spectral-pad",
         "staggered|DDD",
-        {"spectral_pad._FAR_DOPPLER": 1e9},
+        {"doppler.user_fit._FAR_DOPPLER": 1e9},
     ),
-    "Noise floor of partial soundings": ("spectral-pad", _PARTS, {"spectral_pad._GAP_NOISE": 0}),
-    "Stated error of the weak bins": ("spectral-pad", "", {"spectral_pad._WEAK_ERROR": 1}),
+    "More model error for few snapshots": (
+        "spectral-pad",
+        "itter|tracks",
+        {"doppler.bin_fit._MODEL_ERROR_PER_SCATTER": 0},
+    ),
+    "More noise in filled gaps": ("spectral-pad", _PARTS, {"doppler.bin_fit._FILLED_NOISE": 1}),
+    "Fitted shrinkage": (
+        "spectral-pad",
+        "losses|120|One",
+        {"doppler.calibration.SHRINKAGE": (-30,) + (0,) * 15},
+    ),
+    "Fitted stated error": (
+        "spectral-pad",
+        "losses|120|itter",
+        {"doppler.calibration.ERROR": (0,) * 16 + (-30,) + (0,) * 15},
+    ),
+    "Jumps taken out of the paths": (
+        "off-grid-pad",
+        "step of|blockage",
+        {"doppler.user_fit._START_JUMP": 0},
+    ),
+    "Samples weighted by precision": (
+        "off-grid-pad",
+        "burst",
+        {"paths.observation._NO_WEIGHT": -1e9},
+    ),
     "Spread paths": ("off-grid-pad", _PATHS, {"off_grid_pad.spread_paths": _first}),
     "Their narrower Doppler": (
         "off-grid-pad",
@@ -100,10 +134,10 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Blend with the per-bin model": (
         "off-grid-pad",
         _PATHS,
-        {"off_grid_pad._TRUST": (30, 0, 0, 0, 0)},
+        {"off_grid_pad._TRUST": (30,) + (0,) * 6},
     ),
     "Trust in exact paths": ("off-grid-pad", "Clean, [36]|Three", {"off_grid_pad.EXACT": 1e-30}),
-    "Its own stated error": ("off-grid-pad", _PATHS, {"off_grid_pad._ERROR": (0,) * 5}),
+    "Its own stated error": ("off-grid-pad", _PATHS, {"off_grid_pad._ERROR": (0,) * 7}),
     "Error outside the band": ("off-grid-pad", "fdd|far", {"off_grid_pad._FAR_ERROR": 0}),
 }
 

@@ -50,7 +50,7 @@ def test_no_modules_import_each_other():
 
 def test_recipes_need_public_names_only():
     for path in [*ROOT.glob("train/*.py"), *ROOT.glob("examples/*.py")]:
-        if path.name == "off_grid_weights.py":  # It fits private constants, and is no recipe.
+        if path.name == "calibrate.py":  # It fits private constants, and is no recipe.
             continue
         for module, name in imports(path):
             assert name in getattr(importlib.import_module(module), "__all__", ["main"]), path

@@ -1,13 +1,12 @@
 """The scripts that justify the heuristics and fit the constants still fit the code."""
 
-import runpy
-
-import torch
+import pytest
 
 from benchmarks import ablation
 from benchmarks.channels import Kind
 from padtorch.channel.windows import Window
-from tests.helpers import ARRAY, ROOT, channel
+from tests.helpers import ARRAY, channel
+from train import calibrate
 
 
 def test_every_switch_names_something_and_one_acts():
@@ -23,10 +22,9 @@ def test_every_switch_names_something_and_one_acts():
     assert without[0] > ablation.figures("pooled-pad", kind, 4)[0] + 0.1
 
 
-def test_the_blend_is_fitted_towards_the_better_prediction():
-    script = runpy.run_path(str(ROOT / "train/off_grid_weights.py"))
-    data = script["examples"]("train", 2)
-    zero = torch.zeros(data[0].shape[1]).double()
-    before, after = script["losses"](data, zero, zero), script["losses"](data, *script["fit"](data))
-    assert after[0] < before[0] - 0.05
-    assert after[1] < before[1] - 0.3
+@pytest.mark.parametrize("kind", [calibrate.Spectral, calibrate.OffGrid])
+def test_the_fitted_weights_beat_none(kind):
+    data = kind("train", 2)
+    first, second = calibrate.fit(data)
+    assert data.accuracy(first) < data.accuracy(0 * first) - 0.05
+    assert data.honesty(first)(second) < data.honesty(first)(0 * second) - 0.3

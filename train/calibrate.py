@@ -30,7 +30,7 @@ MIX = replace(
 )
 KINDS = ("even", "even", "sounding", "even", "even", "random phases", "sounding")
 STEPS, USERS = (1, 2, 4, 8), 4
-UNDERSTATED_DB = 4.0  # An error that is this much above the stated one weighs four times more.
+UNDERSTATED_DB = 4.0  # An error that is this much above the stated one weighs seven times more.
 
 
 def _links(stream: str, count: int) -> Iterator[links.Link]:
@@ -62,7 +62,7 @@ def _stacked(rows: list[tuple[Tensor, ...]]) -> list[Tensor]:
 def offset_loss(stated: Tensor, real: Tensor, counts: Tensor) -> Tensor:
     """Return the mean absolute offset in dB, with more weight on large understatements."""
     offset = 10 * (real.clamp(min=1e-7) / stated.clamp(min=1e-7)).log10()[counts]
-    return (offset.abs() + 3 * (offset - UNDERSTATED_DB).relu()).mean()
+    return (offset.abs() + 6 * (offset - UNDERSTATED_DB).relu()).mean()
 
 
 def minimise(loss: Callable[[Tensor], Tensor], size: int, rounds: int = 400) -> Tensor:
@@ -79,6 +79,8 @@ def minimise(loss: Callable[[Tensor], Tensor], size: int, rounds: int = 400) -> 
 
 class Spectral:
     """SpectralPAD's fits of some links. The filters of all users share one axis."""
+
+    error_parts = 2
 
     @torch.no_grad()
     def __init__(self, stream: str, count: int) -> None:
@@ -101,9 +103,9 @@ class Spectral:
             )
             terms = torch.cat([strong, terms.sum(2, True) - strong.sum(2, True)], 2).transpose(1, 2)
             owner = (torch.arange(USERS)[:, None] + USERS * len(rows)).expand(error.shape[:2])
-            rows.append(tuple(x.flatten(0, 1) for x in (signs, error, model.power, terms, owner)))
+            rows.append(tuple(x.flatten(0, 1) for x in (signs, error, terms, owner)))
             self.fits.append((model, ahead, link))
-        self.signs, self.error, self.power, self.terms, self.owner = _stacked(rows)
+        self.signs, self.error, self.terms, self.owner = _stacked(rows)
         self.steady = ~torch.cat([link.jumps for *_, link in self.fits])
 
     def _of_users(self, x: Tensor) -> Tensor:
@@ -127,8 +129,7 @@ class Spectral:
             real = torch.cat([abs2(miss).mean((2, 3, 4)) for miss in misses])
 
         def loss(weights: Tensor) -> Tensor:
-            parts = (x[:, None] for x in (self.signs, self.error, self.power))
-            stated = self._of_users(calibration.stated_error(next(parts), weights, *parts))
+            stated = self._of_users(calibration.stated_error(self.signs, weights, self.error))
             return offset_loss(stated, real, self.steady)
 
         return loss
@@ -136,6 +137,8 @@ class Spectral:
 
 class OffGrid:
     """OffGridPAD's two predictions of some links, and the evidence between them."""
+
+    error_parts = 1
 
     @torch.no_grad()
     def __init__(self, stream: str, count: int) -> None:
@@ -162,18 +165,21 @@ class OffGrid:
 
 def fit(data: Spectral | OffGrid) -> tuple[Tensor, Tensor]:
     first = minimise(data.accuracy, data.signs.shape[-1])
-    return first, minimise(data.honesty(first), len(first))
+    return first, minimise(data.honesty(first), len(first) * data.error_parts)
 
 
 def main(method: str, count: int | None) -> None:
     kind, usual, present = {
-        "spectral": (Spectral, 500, (calibration.SHRINKAGE, calibration.ERROR)),
-        "off-grid": (OffGrid, 200, (_TRUST, _ERROR)),
+        "spectral": (Spectral, 600, (calibration.SHRINKAGE, calibration.ERROR)),
+        "off-grid": (OffGrid, 160, (_TRUST, _ERROR)),
     }[method]
     fitted = fit(kind("train", count or usual))
     print(*(tuple(x.round(decimals=2).tolist()) for x in fitted), sep="\n", flush=True)
     held_out = kind("validation", (count or usual) // 4)
-    for name, (first, second) in (("Present", torch.tensor(present).double()), ("New", fitted)):
+    for name, (first, second) in (
+        ("Present", [torch.tensor(x).double() for x in present]),
+        ("New", fitted),
+    ):
         gain, offset = held_out.accuracy(first), held_out.honesty(first)(second)
         print(f"{name} weights: accuracy {gain:.2f} dB, offset of the stated error {offset:.2f} dB")
 

@@ -170,6 +170,7 @@ def run(options: Namespace) -> None:
                 f"{file.path}: every history is all zero; check the variable and the export"
             )
     notes = [f"skipped {skipped} all-zero user(s), written as zeros"] * bool(skipped)
+    notes += [f"one period is {file.period:g} in the unit of the times"] if file.period else []
     print(
         f"Wrote {list(layout.sizes)} ({' '.join(layout.names)}) to {options.output}, "
         + "; ".join(

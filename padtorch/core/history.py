@@ -190,7 +190,7 @@ def warn_of_units(times: Any, steps: Sequence[float]) -> None:
     if 0 < gap < min(0.1, furthest / _UNIT_RATIO) or gap > max(10, furthest * _UNIT_RATIO):
         unit = "seconds" if gap < 1 else "microseconds" if gap < 1e5 else "nanoseconds"
         warnings.warn(
-            f"times lie {gap:g} apart, but the horizon reaches {furthest:g}, and both must count in "
-            f"one unit; if times are in {unit}, divide them by the period in {unit}",
+            f"times lie {gap:g} apart, but the horizon reaches {furthest:g}, and both must count "
+            f"in one unit; if times are in {unit}, divide them by the period in {unit}",
             stacklevel=3,
         )

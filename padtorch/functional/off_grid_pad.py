@@ -13,6 +13,7 @@ from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import fit_bins
 from padtorch.functional.paths.amplitudes import (
     EARLIEST_DELAY,
@@ -32,8 +33,8 @@ DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
 # `python -m train.calibrate off-grid` fits them.
-_TRUST = (-2.38, -1.32, -0.19, -0.32, 0.64, 0, 0)
-_ERROR = (0.29, 0.53, 0.03, 0.13, -0.21, 0, 0)
+_TRUST = (-5.66, -0.61, -0.14, -0.59, 0.55, -0.96, -0.61)
+_ERROR = (0.21, 0.58, 0.01, -0.03, -0.04, 0.19, 0.18)
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and spread paths.
@@ -95,6 +96,7 @@ def _forecast(
     """The steps of the method, on a chunk of :func:`map_histories`."""
     # 1. Fit the per-bin model, which knows the band, the bursts and the jumps. Then find the paths
     # of what goes on, and each sample's gain jitter with them.
+    history = without_stale(history)
     per_bin = fit_bins(history, grid, max_doppler)
     seen, steady = observe_steady(history, per_bin, max_doppler)
     model, correction = search(seen)
@@ -262,6 +264,7 @@ def find_paths(
     """
 
     def find(chunk: History) -> list[Tensor]:
+        chunk = without_stale(chunk)
         seen = observe_steady(chunk, fit_bins(chunk, grid, max_doppler), max_doppler)[0]
         found = search_paths(seen, max_paths, rounds)[0]
         both = principal(found.parameters) * (found.power > 0)[:, None], found.power

@@ -10,6 +10,7 @@ from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.functional.bins.selection import bin_count
 from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import BUDGET, fit_bins
 from padtorch.functional.doppler.user_fit import POINTS_PER_SAMPLE
 
@@ -62,7 +63,9 @@ def spectral_pad(
     warn_of_units(times, ahead)
 
     def predict(chunk: History) -> Forecast:
-        return fit_bins(chunk, grid, max_doppler, budget).forecast(constant(ahead, history.device))
+        return fit_bins(without_stale(chunk), grid, max_doppler, budget).forecast(
+            constant(ahead, history.device)
+        )
 
     samples, entries = min(history.shape[-4], max_history), math.prod(history.shape[-3:])
     own = bin_count(grid[1] * grid[2] * history.shape[-1], budget, BUDGET)

@@ -49,6 +49,7 @@ class ChannelFile:
         description: What padtorch recorded in the file, if it wrote it.
         target_start: The number of samples in the first file, if there is a target.
         times: ``[batch, time]`` in periods, or None for even samples.
+        period: One period in the unit of the file's times, or None if it has none.
         observed: Boolean ``[batch, time, rx or 1, tx or 1, freq or 1]``, or None.
         paths: Every file that is read.
     """
@@ -116,6 +117,7 @@ class ChannelFile:
             raise ValueError(
                 "times and observed need the whole recording in one file; leave out target"
             )
+        self.period: float | None = None
         self.times: Tensor | None = None
         self.observed: Tensor | None = None
         if observed:
@@ -136,6 +138,7 @@ class ChannelFile:
                 stacklevel=3,
             )
         check_range(period := 1.0 if period is None else period, "period", 1e-30)
+        self.period = period
         if ((stamps.diff() / period - 1).abs() > 1e-6).any():
             self.times = (stamps / period).expand(self.shape[0], -1)
 

@@ -10,6 +10,8 @@ _ALIAS = 0.99  # Dopplers whose steering vectors have this squared correlation a
 NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
 _WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
 _POINTS_PER_CELL = 16
+_LONG_PAUSE = 3.0  # Times the length of all that follows it.
+_ENOUGH_SAMPLES = 6
 _WIDEST_COMB = 8
 _EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
 
@@ -71,3 +73,20 @@ def resolved_delays(observed: Tensor, count: int) -> Tensor:
 def unaliased_delays(delays: Tensor, window: Tensor, count: int) -> Tensor:
     """Mark the ``delays``, in taps, that are the shortest of their copies a ``window`` apart."""
     return (delays + _EARLY_SHARE * window) % count <= window
+
+
+def without_stale(history: History) -> History:
+    """Drop the samples before a long pause, if enough came after it to stand on their own.
+
+    No grid resolves the Doppler across such a pause. Their times move up, so that they widen none.
+    """
+    if (times := history.times) is None or times.shape[1] <= _ENOUGH_SAMPLES:
+        return history
+    after = history.present.flip(1).cumsum(1).flip(1)[:, 1:]
+    gaps, usual = times.diff(), usual_gap(times)
+    pause = (gaps > _LONG_PAUSE * -times[:, 1:]) & (after >= _ENOUGH_SAMPLES)
+    stale = pause.flip(1).cumsum(1).flip(1) > 0
+    ages = torch.where(stale, usual, gaps).flip(1).cumsum(1).flip(1)
+    times = torch.where(stale.any(1, keepdim=True), torch.nn.functional.pad(-ages, (0, 1)), times)
+    kept = ~torch.nn.functional.pad(stale, (0, 1))[..., None, None, None]
+    return History(history.data, times, history.mask & kept).masked()

@@ -26,6 +26,8 @@ from padtorch.functional.linalg.gram import mean_diagonal
 BUDGET = 0.1
 _BIN_ROUNDS = 6
 _POOLING = 0.2
+# With few snapshots the user's spectrum has taken up model error, so the bins start from more.
+_MODEL_ERROR_PER_SCATTER = 50.0
 _FILLED_NOISE = 2.0  # Over that of the soundings: gaps are filled with errors of about its size.
 
 
@@ -63,14 +65,15 @@ class BinModel(NamedTuple):
         return found if self.usable is None else rescale(found, self.usable)
 
     def wiener(self, ahead: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the Wiener taps for these times, their error, and the evidence about both."""
+        """Return the Wiener taps for these times, two parts of their error, and the evidence.
+
+        The parts ``[user, filter, steps, 2]`` are what the model states, and its model error.
+        """
         taps, error = self.doppler.taps(ahead, self.seen)
         share = self.power / self.power.sum(1, keepdim=True)
-        return (
-            taps,
-            error,
-            evidence(self.doppler, self.user, taps, error, share, self.groups.stats.series),
-        )
+        signs = evidence(self.doppler, self.user, taps, error, share, self.groups.stats.series)
+        unexplained = self.doppler.model_error.mean(-1, keepdim=True).expand_as(error)
+        return taps, torch.stack([error, unexplained], -1) * self.power[..., None, None], signs
 
     def forecast(self, ahead: Tensor) -> Forecast:
         """Predict at the times ``[steps]`` or ``[user, steps]``."""
@@ -81,7 +84,7 @@ class BinModel(NamedTuple):
         future = self.filter(rescale(taps, gains(signs, shrinkage)[:, :, None]), self.bins)
         future = keep_delay_subspace(future, self.bins, self.groups.stats.noise)
         return Forecast(
-            self.shifted.from_bins(future), stated_error(signs, correction, error, self.power)
+            self.shifted.from_bins(future), stated_error(signs, correction, error).sum(1)
         )
 
 
@@ -117,6 +120,7 @@ def _fit_whole(
     grams, known, level = unit(grams)
     dopplers, power, _, white, jumps, _ = user.model
     shape, power = (-1, level.shape[1], -1), power / nonzero(power.sum(-1, keepdim=True))
+    white = white * (1 + _MODEL_ERROR_PER_SCATTER * user.scatter.view(-1, 1, 1))
     jumps = None if jumps is None else jumps.expand(shape)
     start = DopplerModel(
         dopplers, power.expand(shape), known[..., None], white.expand(shape), jumps

@@ -14,28 +14,63 @@ from padtorch.functional.doppler.model import DopplerModel
 from padtorch.functional.doppler.user_fit import UserFit
 
 SHRINKAGE = (
-    -5.25,
-    0.92,
-    2.01,
-    3.36,
+    -4.42,
+    1.05,
+    2.88,
+    3.69,
+    -0.88,
+    6.07,
+    -1.63,
+    2.86,
+    3.15,
+    0.63,
+    1.26,
     -0.12,
-    6.36,
-    -1.04,
-    5.14,
-    4.62,
-    -0.63,
-    -0.23,
-    1.41,
-    4.65,
-    -1.52,
+    1.73,
+    -0.02,
+    5.15,
+    -1.59,
 )
-ERROR = (-0.35, 0.01, 0.21, 0.04, -0.49, 4.43, -3.13, 1.99, 0.1, 0.11, -1.35, -0.13, 1.7, -0.92)
+ERROR = (
+    -0.28,
+    0.09,
+    -0.58,
+    -0.21,
+    -1.14,
+    -1.26,
+    -0.86,
+    2.12,
+    0.36,
+    -0.26,
+    -0.97,
+    0.02,
+    1.14,
+    0.07,
+    1.72,
+    -0.15,
+    0.27,
+    0.21,
+    0.26,
+    1.13,
+    -3.84,
+    -0.15,
+    -2.09,
+    0.79,
+    0.79,
+    -0.16,
+    0.78,
+    0.22,
+    1.2,
+    -2.73,
+    2.54,
+    -0.45,
+)
 
 
 def evidence(
     model: DopplerModel, user: UserFit, taps: Tensor, error: Tensor, share: Tensor, series: Tensor
 ) -> Tensor:
-    """Return the regressors ``[user, filter, steps, 14]``.
+    """Return the regressors ``[user, filter, steps, 16]``.
 
     Args:
         model: Each filter's, with the weak bins' last.
@@ -65,6 +100,8 @@ def evidence(
         rank,
         (rank * share[..., None]).sum(1, keepdim=True),
         passed / (error + passed),  # How much of the error is noise that the filter lets through.
+        abs2(taps).sum(-2).log1p(),
+        (user.band == 0).view(-1, 1, 1).to(power.dtype),
         weak.to(power.dtype),
         (user.scatter.view(-1, 1, 1) + 1e-4).sqrt().tanh(),
         (2 * user.band[:, None] * usual_gap(times))[..., None].tanh(),  # How full the band is.
@@ -77,6 +114,6 @@ def gains(signs: Tensor, weights: Tensor) -> Tensor:
     return (signs @ weights + signs[..., 1]).neg().sigmoid()
 
 
-def stated_error(signs: Tensor, weights: Tensor, error: Tensor, power: Tensor) -> Tensor:
-    """Return ``sum_filter power error exp(w . x)``, ``[user, steps]``."""
-    return (power[..., None] * error * (signs @ weights).exp()).sum(1)
+def stated_error(signs: Tensor, weights: Tensor, parts: Tensor) -> Tensor:
+    """Return the sum of ``part exp(w . x)`` over a last axis; each part has weights of its own."""
+    return (parts * (signs @ weights.view(2, -1).T).exp()).sum(-1)

@@ -27,8 +27,7 @@ def packed_square(x: Tensor) -> Tensor:
 
 def unpack(packed: Tensor) -> Tensor:
     """Invert :func:`pack`."""
-    half = packed * 0.5
-    return torch.complex(half + half.mT, half - half.mT)
+    return torch.complex(packed.mT, packed) * (0.5 - 0.5j)
 
 
 def centred_points(count: int, device: torch.device) -> Tensor:

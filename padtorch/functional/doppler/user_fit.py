@@ -11,6 +11,7 @@ from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
 
 POINTS_PER_SAMPLE = 18  # Of the grid: six to a resolution cell even in the widest band.
+_COARSE = 2  # The bands are compared on a grid with this many times fewer points.
 _ROUNDS = 12  # More would starve the frequencies that only weak bins need.
 _BANDS = 12
 _NARROWEST = 0.25  # In resolution cells of the whole history; only a static channel lies below.
@@ -60,7 +61,7 @@ def _flat_model(
     """Return the model that a fit starts from, for a ``band`` and a ``noise`` ``[user]``."""
     band, gaps = band[:, None], times.diff()
     frequencies, usual = (
-        band * centred_points(POINTS_PER_SAMPLE * times.shape[1], band.device),
+        band * centred_points(POINTS_PER_SAMPLE // _COARSE * times.shape[1], band.device),
         usual_gap(times),
     )
     # Uneven times can resolve Dopplers beyond the sampling rate, but those need firmer evidence.
@@ -120,7 +121,9 @@ def fit_user(
     best = cost.nan_to_num(torch.inf).argmin(1) + count * torch.arange(
         bands.shape[0], device=cost.device
     )
-    grid = doppler_grid(model.grid.frequencies[best], times, even)
-    chosen = DopplerModel(grid, model.power[best], model.noise[best], model.model_error[best])
+    band, power = bands.flatten()[best], model.power[best]
+    power = torch.nn.functional.interpolate(power, scale_factor=_COARSE, mode="linear") / _COARSE
+    grid = doppler_grid(band[:, None] * centred_points(power.shape[-1], band.device), times, even)
+    chosen = DopplerModel(grid, power, model.noise[best], model.model_error[best])
     chosen = chosen if model.jumps is None else chosen._replace(jumps=model.jumps[best])
-    return UserFit(chosen, bands.flatten()[best], scatter[:, 0])
+    return UserFit(chosen, band, scatter[:, 0])

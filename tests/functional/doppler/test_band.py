@@ -12,7 +12,7 @@ from tests.helpers import (
     [
         (torch.arange(16.0) * 4, 1 / 8),
         (torch.arange(16) // 2 * 5 + torch.arange(16) % 2, 0.5),
-        (UNEVEN, 1.5 * 7 / 7.4),
+        (UNEVEN, 1.5 / 1.1),
     ],
 )
 def test_the_default_band(times, band):

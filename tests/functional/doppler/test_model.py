@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from padtorch import functional
-from padtorch.functional.doppler.grid import DopplerGrid, UniformDopplerGrid
+from padtorch.functional.doppler.grid import doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
 from tests.helpers import UNEVEN, assert_near, white
 
@@ -24,27 +24,45 @@ def test_the_fit_and_the_taps_follow_their_formulas(filters, uniform):
     """A plain NumPy loop, on each of the three ways in which a grid computes its products."""
     frequencies = torch.linspace(-0.4, 0.4, 20).double()
     times = torch.arange(-7, 1).double() if uniform else UNEVEN
-    grid = (
-        UniformDopplerGrid(frequencies, 8)
-        if uniform
-        else DopplerGrid(frequencies[None], times[None])
+    grams, ones = functional.time_gram(white(1, filters, 5, 8)), torch.ones(1, filters, 8).double()
+    flat, grid = (
+        ones[..., :1].expand(-1, -1, 20) / 20,
+        doppler_grid(frequencies[None], times[None], uniform),
     )
-    grams, ones = functional.time_gram(white(1, filters, 5, 8)), torch.ones(1, filters).double()
-    start = DopplerModel(grid, ones[..., None].expand(-1, -1, 20) / 20, 0.1 * ones, 0.03 * ones)
-    taps, error = start.fit(grid.transformed(grams), 3, exponent=1.4).taps(
-        torch.tensor([9.5]).double()
-    )
+    start = DopplerModel(grid, flat, 0.1 * ones, 0.03 * ones, 0.01 * ones)
+    taps, error = start.fit(grams, 3, fast=True).taps(torch.tensor([9.5]).double())
 
     steering = np.exp(-2j * np.pi * np.outer(times, frequencies))
-    for at, gram in enumerate(grams[0].numpy()):
-        gram = (gram + gram[::-1, ::-1].conj()) / 2 if uniform else gram
-        p, q = np.full(20, 1 / 20), 0.03
-        for _ in range(3):
-            precision = np.linalg.inv(steering * p @ steering.conj().T + (0.1 + q) * np.eye(8))
-            pair = precision @ gram @ precision, precision
-            found, expected = (np.diag(steering.conj().T @ m @ steering).real for m in pair)
-            p, q = p * (found / expected) ** 1.4, q * (np.trace(pair[0]) / np.trace(pair[1])).real
-        cross = steering * p @ np.exp(2j * np.pi * 9.5 * frequencies.numpy())
-        wiener = np.linalg.solve(steering * p @ steering.conj().T + (0.1 + q) * np.eye(8), cross)
+    blocks = [np.outer(np.arange(8) <= k, np.arange(8) <= k) for k in range(8)]
+    p, q, d = (
+        np.full((filters, 20), 1 / 20),
+        np.full((filters, 8), 0.03),
+        np.full((filters, 8), 0.01),
+    )
+
+    def terms(at):
+        steady, factor = steering * p[at] @ steering.conj().T, 1 + np.tensordot(d[at], blocks, 1)
+        each = [np.outer(a, a.conj()) * factor for a in steering.T]
+        return steady * factor + np.diag(0.1 + q[at]), each + [np.diag(e) for e in np.eye(8)] + [
+            steady * b for b in blocks
+        ]
+
+    for _ in range(3):
+        traces = np.zeros((2, filters, 36))
+        for at, gram in enumerate(grams[0].numpy()):
+            covariance, parts = terms(at)
+            precision = np.linalg.inv(covariance)
+            traces[:, at] = [
+                [np.trace(m @ b).real for b in parts]
+                for m in (precision @ gram @ precision, precision)
+            ]
+        p *= (traces[0, :, :20] / traces[1, :, :20]) ** 1.25
+        for variance, part in ((q, np.s_[20:28]), (d, np.s_[28:])):
+            found, expected = traces[..., part] * variance
+            of_filter = found.sum(1, keepdims=True) / expected.sum(1, keepdims=True)
+            variance *= of_filter * found.sum(0) / (expected * of_filter).sum(0)
+    for at in range(filters):
+        cross = steering * p[at] @ np.exp(2j * np.pi * 9.5 * frequencies.numpy())
+        wiener = np.linalg.solve(terms(at)[0], cross)
         assert_near(taps[0, at, :, 0], wiener, 1e-7)
-        assert error[0, at].item() == pytest.approx(p.sum() - (cross.conj() @ wiener).real)
+        assert error[0, at].item() == pytest.approx(p[at].sum() - (cross.conj() @ wiener).real)
