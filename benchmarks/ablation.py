@@ -20,7 +20,7 @@ import padtorch as pt
 from benchmarks.channels import Kind, kinds
 from padtorch.core.elementary import abs2
 from padtorch.core.history import History
-from padtorch.functional.repair.alignment import live_tones
+from padtorch.functional.repair.live_tones import live_tones
 from padtorch.io.options import Repairs
 from padtorch.predictors.base import call
 from padtorch.predictors.wrappers.adapter import adapt
@@ -69,10 +69,15 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Its test of the slope": ("pooled-pad", "", {"bins.static._TREND": 1e9}),
     "Its test of the variance": ("pooled-pad", "", {"bins.static._VARIATION": 1e9}),
     "Its test of the prediction gain": ("pooled-pad", "Three", {"bins.static._STRUCTURE": 1e19}),
-    "Alignment spares smooth gains": (
+    "Alignment spares a steady radio": (
         "pooled-pad",
         "phases|wifi",
-        {"repair.alignment._SMOOTH_GAIN": 1e-9},
+        {"repair.alignment._EVIDENCE": 0},
+    ),
+    "More rounds beyond the sampling rate": (
+        "spectral-pad",
+        "staggered",
+        {"doppler.bin_fit._NYQUIST": 1e9},
     ),
     "Choice of the band": ("spectral-pad", _ANY, {"doppler.user_fit._NARROWEST": 1e9}),
     "Penalty on moving": ("spectral-pad", "", {"doppler.user_fit._MOTION_COST": 0}),

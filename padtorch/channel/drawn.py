@@ -1,6 +1,5 @@
 """Channels from other simulators: any function that draws them, and Sionna's UMa."""
 
-import importlib.util
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 from padtorch.channel.array import PanelArray
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.scenario import Scenario
+from padtorch.channel.sionna import isolated_sionna, require_sionna
 from padtorch.core.checks import check_channel
 from padtorch.core.elementary import phasor, unit_power, widen
 
@@ -54,8 +54,7 @@ class SionnaUMa:
         self.array = self.scenario.bs_array
         if self.scenario.dynamics != Dynamics():
             raise ValueError("dynamics apply to CDL channels only; leave them out with UMa")
-        if importlib.util.find_spec("sionna") is None:
-            raise ValueError("UMa channels need Sionna; install it with: pip install sionna-no-rt")
+        require_sionna("UMa channels need")
 
     def _panel(self, array: PanelArray) -> Any:
         from sionna.phy.channel import tr38901
@@ -105,12 +104,5 @@ class SionnaUMa:
 
     def __call__(self, users: int, steps: int, *, generator: torch.Generator) -> Tensor:
         seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
-        with torch.random.fork_rng(devices=[]):  # Sionna has global generators; put them back.
-            from sionna.phy import config
-
-            state = config.torch_rng("cpu").get_state()
-            config.torch_rng("cpu").manual_seed(seed)
-            try:
-                return unit_power(self._draw(users, steps)).to(torch.complex64).contiguous()
-            finally:
-                config.torch_rng("cpu").set_state(state)
+        with isolated_sionna(seed):
+            return unit_power(self._draw(users, steps)).to(torch.complex64).contiguous()

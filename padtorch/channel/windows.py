@@ -39,6 +39,11 @@ class Window(NamedTuple):
         """Return the window with this history, less what was not observed."""
         return self._replace(history=History(history, observed=self.observed).masked().data)
 
+    def newest(self, count: int) -> "Window":
+        """Keep at most ``count`` of the newest samples of the history."""
+        history, times, observed = self.past.newest(count)
+        return self._replace(history=history, times=times, observed=observed)
+
     @property
     def past(self) -> History:
         """The history with its sounding."""
@@ -50,6 +55,7 @@ class Cutter:
     """Makes windows of ``count`` soundings and of the ``steps``, in slots, after the newest.
 
     ``target_band`` lists the target's tones, and of a recording the first ``sounded`` are history.
+    With ``instants``, the target holds the steps after each of those counts of soundings in turn.
     """
 
     sounding: Sounding
@@ -57,11 +63,36 @@ class Cutter:
     steps: tuple[float, ...]
     target_band: range | None = None
     sounded: int | None = None
+    instants: tuple[int, ...] = ()
 
     @property
     def periods(self) -> tuple[float, ...]:
         """The steps as a predictor counts them."""
         return horizon_steps([step / self.sounding.period for step in self.steps])
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """After how many soundings there is a target."""
+        return self.instants or (self.count,)
+
+    def split(self, window: Window) -> list[Window]:
+        """Return the window of each instant, with all soundings up to it."""
+
+        def part(x: Tensor | None, at: int) -> Tensor | None:
+            return None if x is None else x.chunk(len(self.counts), 1)[at]
+
+        history, target, times, observed, steps, scored = window
+        return [
+            Window(
+                history[:, :count],
+                target.chunk(len(self.counts), 1)[at],
+                None if times is None else times[:, :count],
+                None if observed is None else observed[..., :count, :, :, :],
+                part(steps, at),
+                part(scored, at),
+            )
+            for at, count in enumerate(self.counts)
+        ]
 
     @property
     def length(self) -> int:
@@ -91,7 +122,8 @@ class Cutter:
         )
         times = None if self.sounding.even else slots.double() / self.sounding.period
         observed = None if (mask := plans[0].observed) is None else mask.to(device)
-        return slots, slots[:, -1:] + constant(self.steps, device), times, observed
+        newest = slots[:, [count - 1 for count in self.counts], None]
+        return slots, (newest + constant(self.steps, device)).flatten(1), times, observed
 
     def from_rays(
         self, model: CDL, rays: Rays, generators: Sequence[torch.Generator], far: Rays | None = None
@@ -137,9 +169,13 @@ class Cutter:
         """Add the times and the mask, for the whole recording, that a file came with."""
         if (times is not None or observed is not None) and self.sounding != Sounding():
             raise ValueError("the file has sample times or a mask of its own; leave out sounding")
-        ahead, device = [self.count - 1 + int(step) for step in self.steps], window.history.device
+        newest, device = (
+            [count - 1 for count in self.counts for _ in self.steps],
+            window.history.device,
+        )
+        ahead = [count - 1 + int(step) for count in self.counts for step in self.steps]
         if times is not None:
-            steps = times[:, ahead] - times[:, self.count - 1, None]
+            steps = times[:, ahead] - times[:, newest]
             window = window._replace(times=times[:, : self.count].to(device), steps=steps)
         if observed is not None:
             sounded, wanted = (

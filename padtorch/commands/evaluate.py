@@ -59,6 +59,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--plot_formats", type=list[str], default=["png"], help="Of png, pdf and svg."
     )
     parser.add_argument("--snr_db", type=float, default=20.0, help="The table's receiver SNR.")
+    parser.add_argument(
+        "--throughput",
+        action="store_true",
+        help="Add the delivered bits per resource element and the BLER, with link adaptation over 12 "
+        "soundings. It needs Sionna, and takes that many times longer.",
+    )
     parser.add_argument("--seed", type=int, default=0, help="Of the test channels and noise.")
     parser.add_argument(
         "--cases",
@@ -188,6 +194,8 @@ def run(options: Namespace) -> None:
         isinstance(m, dict) and m.get("align") for m in methods
     ):
         options.columns = list(ALIGNED_COLUMNS)
+    if options.throughput and "throughput" not in options.columns:
+        options.columns = [*options.columns, "throughput", "bler"]
     if options.data is not None:
         file = open_file(options.data, options)
     elif given := [key for key in ("stride", *chosen(FileOptions, options)) if options[key]]:
@@ -211,6 +219,7 @@ def run(options: Namespace) -> None:
             device=device,
             share_work=options.devices * options.num_nodes > 1,
             progress=progress,
+            throughput=options.throughput,
         )
     if reports:
         console = Console()

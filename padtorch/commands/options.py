@@ -18,7 +18,15 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 from padtorch.commands.config import check_option_text, read_config
 
 _LISTS_OF_NAMES = ("--methods", "--columns", "--plot_formats")
-_LISTS_OF_NUMBERS = ("--horizon", "--target_band", "--tones", "--data.horizon", "--data.tones")
+_LISTS_OF_NUMBERS = (
+    "--horizon",
+    "--target_band",
+    "--tones",
+    "--data.horizon",
+    "--data.tones",
+    "--sounding.offsets_slots",
+    "--data.sounding.offsets_slots",
+)
 _ARRAYS = ("array", "data.array")
 _TYPE_WORDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
 _TYPE_WORDS |= {"list": "a list", "tuple": "a list of fixed length", "dict": "a mapping"}
@@ -107,7 +115,11 @@ def _numbers(flag: str, words: list[str]) -> list[str]:
     count = len(list(itertools.takewhile(re.compile(r"[-+\d.,:]+").fullmatch, words)))
     parts = [part for word in words[:count] for part in word.split(",") if part]
     if not flag.endswith("tones"):
-        return words if len(parts) < 2 else [f"[{', '.join(parts)}]", *words[count:]]
+        return (
+            words
+            if len(parts) < (1 if flag.endswith("slots") else 2)
+            else [f"[{', '.join(parts)}]", *words[count:]]
+        )
     runs = [re.fullmatch(r"(\d{1,5})(?::(\d{1,5}))?", part) for part in parts]
     if not (runs and all(runs)):
         return words

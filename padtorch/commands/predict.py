@@ -105,7 +105,7 @@ def _predict(
         )
         past = History(windows[live].to(device), times, observed)
         try:
-            found = run_predictor(predictor, past, (len(live), *future.shape[1:]))
+            found = run_predictor(predictor, past, (len(live), *future.shape[1:]))[0]
         except ValueError as error:
             raise ValueError(f"{file.path}: {error}") from error
         future[live] = found.to("cpu", future.dtype)
@@ -140,7 +140,7 @@ def run(options: Namespace) -> None:
     task: dict[str, Any] = {"uneven": file.times is not None, "partial": file.observed is not None}
     predictor = build_predictor(options.method, array, steps, band)
     predictor, adapter = adapt(
-        predictor, Repairs(**chosen(Repairs, options)), frequencies=band, **task
+        predictor, Repairs(**chosen(Repairs, options)), frequencies=band, array=array, **task
     )
     predictor = predictor.to(device).eval()
 

@@ -1,6 +1,6 @@
 """Head-to-head runs of predictors on the same channels."""
 
-from padtorch.evaluation.cases import Case, default_cases, reference_cases
+from padtorch.evaluation.cases import Case, default_cases, nr_link, reference_cases
 from padtorch.evaluation.diagnosis import Diagnosis, diagnose
 from padtorch.evaluation.path_plot import plot_paths
 from padtorch.evaluation.report import write_report
@@ -21,6 +21,7 @@ __all__ = [
     "evaluate",
     "latex_table",
     "markdown_table",
+    "nr_link",
     "plot_paths",
     "reference_cases",
     "write_report",

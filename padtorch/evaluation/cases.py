@@ -36,12 +36,17 @@ class Case:
         users_per_drop: Users served together; by default 8, or fewer where antennas or users
             run out.
         sounding: When and where the history is measured; by default in every slot, whole.
-        all_slots: Score all steps together, not the last alone.
+        all_slots: Score all steps together, not the last alone. Of either, only the slots count
+            that the newest sounding serves: downlink slots after its delay.
         target_band: Predict these tones, first and last, counted from the history's first: FDD.
         sounded_tones: How many of a file's first tones are the history when there is a target
             band; by default those before it.
         redraw_phases: Give each ray a new phase in the target band.
         channel: The generator: our CDL, or Sionna's UMa.
+        aligned: Remove each sounding's phase, timing offset and gain, once for all methods. Tables
+            then show the aligned NMSE.
+        followed: Follow each user for this many soundings. A tracker sees them all, and other
+            methods the newest, as many as the history. The table scores the last instant.
     """
 
     name: str | None = None
@@ -60,6 +65,8 @@ class Case:
     sounded_tones: int | None = None
     redraw_phases: bool = False
     channel: Literal["cdl", "uma"] = "cdl"
+    aligned: bool = False
+    followed: int | None = None
 
     def __post_init__(self) -> None:
         check_int(self.history, "history", high=MAX_HORIZON)
@@ -70,6 +77,10 @@ class Case:
         ):
             if getattr(self, name) is not None:
                 check_int(getattr(self, name), name, high=high)
+        if self.followed is not None:
+            check_int(
+                self.followed, "followed, which includes the history,", self.history, MAX_HORIZON
+            )
         if self.sample_snr_db is not None:
             check_range(self.sample_snr_db, "sample_snr_db", -100, 300)
         for speed in self.user_speeds_kmh:
@@ -98,13 +109,24 @@ def reference_cases(base: Case | None = None) -> list[Case]:
     ]
 
 
-def default_cases(base: Case | None = None) -> list[Case]:
-    """Return the reference cases, and the noisy one for every slot between soundings 10 apart.
+def nr_link(base: Case | None = None) -> Case:
+    """Return the NR link: a standard sounding of handsets that lose their phase, at 30 km/h."""
+    return replace(
+        reference_cases(base)[1],
+        name="NR link, 30 km/h, 20 dB samples",
+        sounding=Sounding("DDDSU", 40, offsets_slots=(3, 14, 28, 34), delay_slots=4),
+        impairments=replace((base or Case()).impairments, phase_deg=180.0, timing_taps=0.5),
+        all_slots=True,
+        aligned=True,
+    )
 
-    The third is left out if ``base`` has a horizon, a sounding or a target band of its own.
+
+def default_cases(base: Case | None = None) -> list[Case]:
+    """Return the reference cases and the :func:`nr_link`.
+
+    That is left out if ``base`` has a horizon, a sounding or a target band of its own.
     """
     *_, noisy = cases = reference_cases(base)
     if noisy.horizon is None and noisy.sounding == Sounding() and noisy.target_band is None:
-        slots = replace(noisy, sounding=Sounding(period_slots=10), all_slots=True)
-        cases.append(replace(slots, users=noisy.users or 128))  # Each is scored ten times.
+        cases.append(replace(nr_link(base), users=noisy.users or 64))
     return cases

@@ -24,7 +24,8 @@ from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 from padtorch.functional.off_grid_pad import DEFAULT_PATHS, DEFAULT_ROUNDS
 from padtorch.functional.paths.observation import observe
 from padtorch.functional.paths.search import search_paths
-from padtorch.functional.repair.alignment import align, live_tones
+from padtorch.functional.repair.alignment import align
+from padtorch.functional.repair.live_tones import live_tones
 from padtorch.io.options import Repairs
 from padtorch.metrics.accuracy import aligned_nmse, nmse
 from padtorch.predictors.loading import build_predictor
@@ -116,14 +117,14 @@ def _weak(power: Tensor, sounded: Tensor, axis: int) -> Tensor:
     return (count > 0) & (level <= level.quantile(0.75) * 10 ** (-_DEAD_DB / 10))
 
 
-def _jitter(history: Tensor) -> tuple[float, float]:
+def _jitter(given: History, aligned: Tensor) -> tuple[float, float]:
     """Return the rough part of what aligning removes: the gain in dB, and the phase in degrees."""
-    aligned = align(history)
+    history = given.data
     ratio = (history.conj() * aligned).sum((2, 3, 4))
     size = abs2(aligned).sum((2, 3, 4)) / nonzero(abs2(history * (aligned != 0)).sum((2, 3, 4)))
     steps = ratio[:, 1:] * ratio[:, :-1].conj()
     steps = (steps * steps.sum(1, keepdim=True).conj()).angle()  # Without the mean Doppler.
-    phase, times = torch.nn.functional.pad(steps, (1, 0)).cumsum(1), History(history).sample_times
+    phase, times = torch.nn.functional.pad(steps, (1, 0)).cumsum(1), given.sample_times
     gain_db, phase_rad = (
         jitter_variance(x, times, ratio != 0).nanmean().sqrt().item()
         for x in (10 * nonzero(size).log10(), phase)
@@ -152,7 +153,7 @@ def _score(
         "partial": window.observed is not None,
     }
     module = build_predictor(method, array, steps).to(window.history.device)
-    predicted = run_window(adapt(module, repairs, **task)[0], window)
+    predicted = run_window(adapt(module, repairs, array=array, **task)[0], window)
     mask = True if window.scored is None else window.scored
     ratios = (aligned_nmse if aligned else nmse)(
         predicted * mask, window.target * mask, per_user=True, db=False
@@ -162,12 +163,12 @@ def _score(
 
 def _choose_repairs(window: Window, array: PanelArray, lost: bool) -> Repairs:
     options = [Repairs(False, lost), Repairs(True, lost)]
-    if window.history.shape[2:4].numel() > 1:
+    if window.history.shape[2] > 1:
+        options.append(Repairs(True, lost, per_rx=True))
+    if window.history.shape[3] > 1:
         options.append(Repairs(True, lost, per_antenna=True))
-    if window.observed is not None and window.observed.shape[2:].numel() > 1:
-        return options[0]  # Parts that do not overlap cannot be aligned.
     scores = [
-        _score("spectral-pad", window, array, x, True) + _WORTHWHILE_DB * at
+        _score("spectral-pad", window, array, x, True) + _WORTHWHILE_DB * min(at, 2)
         for at, x in enumerate(options)
     ]
     return options[scores.index(min(scores))]
@@ -213,7 +214,13 @@ def diagnose(
     )
 
     history = (
-        align(window.history, per_antenna=repairs.per_antenna)
+        align(
+            window.history,
+            per_antenna=repairs.per_antenna,
+            per_rx=repairs.per_rx,
+            grid=array.grid,
+            **window.past.sounding(),
+        )
         if repairs.align
         else window.history * ~junk
     )
@@ -231,7 +238,7 @@ def diagnose(
         _snr_db(history, usable, ~junk & ~empty, array),
         spread.nanmean().sqrt().item(),
         *(
-            _jitter(window.history)
+            _jitter(window.past.checked(), history)
             if repairs.align
             else _small_jitter(window._replace(history=history), sound, array)
         ),

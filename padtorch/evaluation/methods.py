@@ -1,7 +1,8 @@
 """The rows of a comparison: predictors, and the references beside them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -11,17 +12,18 @@ from padtorch.channel.bound import ray_bound
 from padtorch.channel.dynamics import Dynamics
 from padtorch.evaluation.sources import GeneratedSource, Piece, Source
 from padtorch.io.options import Repairs, chosen
-from padtorch.predictors.base import Callee
+from padtorch.predictors.base import Callee, states_error
 from padtorch.predictors.baselines import FIRWiener, HoldLast
 from padtorch.predictors.loading import Spec, build_predictor, split_spec
 from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_window
+from padtorch.predictors.wrappers.calling import run_forecast
 
 Method = Spec | Callee | tuple[str, Spec | Callee]
 """A spec for :func:`padtorch.build_predictor`, a module or a plain function; or a name and one.
 
-A spec's mapping may also set ``align``, ``fill_gaps``, ``per_antenna`` and ``tones``. Four more
-names are references: ``"perfect"``, ``"bound"``, ``"wiener-jakes"`` and ``"hold-last@SPEED"``.
+A spec's mapping may also set ``align``, ``fill_gaps``, ``per_rx``, ``per_antenna`` and ``tones``.
+Four more names are references: ``"perfect"``, ``"bound"``, ``"wiener-jakes"`` and
+``"hold-last@SPEED"``.
 """
 Kind = Literal["predictor", "reference", "bound"]
 
@@ -38,6 +40,7 @@ class Contender:
     adapter: str | None = None
     repairs: Repairs = Repairs()  # noqa: RUF009 (frozen)
     warm: bool = False
+    forecast: Callable[[Piece], Sequence[Tensor]] | None = None
 
 
 def is_reference(method: object) -> bool:
@@ -60,24 +63,32 @@ def _from_module(
         uneven=source.uneven,
         partial=source.partial,
         frequencies=source.cutter.target_band,
+        array=source.array,
     )
     module.to(device)
 
-    def predict(piece: Piece) -> Tensor:
+    def run(piece: Piece, forecast: bool) -> list[Tensor]:
         modes = [(part, part.training) for part in module.modules()]
         try:
-            return run_window(module.eval(), piece.window)
+            return run_forecast(module.eval(), piece.window, forecast)
         finally:
             for part, mode in modes:
                 part.training = mode
 
     parameters = sum(p.numel() for p in module.parameters())
-    return Contender(name, kind, predict, source, parameters, adapter, repairs)
+    row = Contender(name, kind, lambda x: run(x, False)[0], source, parameters, adapter, repairs)
+    return replace(row, forecast=partial(run, forecast=True)) if states_error(module) else row
 
 
 def _bound(source: GeneratedSource) -> Contender | None:
     case, scenario = source.case, source.case.scenario
-    plain = not (source.uneven or source.partial or case.target_band or scenario.dynamics.drift)
+    plain = not (
+        case.followed
+        or source.uneven
+        or source.partial
+        or case.target_band
+        or scenario.dynamics.drift
+    )
     if (snr_db := case.sample_snr_db) is None or case.impairments.active or not plain:
         return None  # Without noise it is exact; with the rest it is no bound, or is not built.
     period_ms = scenario.sample_period_ms * case.sounding.period
@@ -114,6 +125,7 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
         raise ValueError(f"{name!r} must end in a speed in km/h, as 'hold-last@3' does") from None
     slow = replace(case, scenario=replace(scenario, speed_kmh=speed), user_speeds_kmh=())
     label, replay = f"Hold last at {speed:g} km/h", GeneratedSource(slow, source.seed)
+    replay.cutter = source.cutter
     return _from_module(label, HoldLast(source.steps), replay, device, "reference")
 
 

@@ -78,7 +78,8 @@ def rate_by_slot(results: Comparison) -> Figure:
     """Plot the rate share in each slot, for the cases that score all slots."""
 
     def curve(row: Row) -> tuple[Any, list[float]]:
-        return _steps(results, row), [100 * share for share in row.rate_share_by_step or ()]
+        slots = results.cases[row.case].get("scored_steps") or _steps(results, row)
+        return slots, [100 * share for share in row.rate_share_by_step or ()]
 
     return _by_case(results, "Slots after the newest sounding", "Rate share (%)", curve)
 

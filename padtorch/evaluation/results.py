@@ -15,8 +15,17 @@ from padtorch.evaluation.plots import figures
 from padtorch.evaluation.rows import ESTIMATES, RESULTS_VERSION, Comparison, Estimate, Row
 from padtorch.evaluation.tables import DEFAULT_COLUMNS, html_table, latex_table, markdown_table
 
-_CURVES = ("nmse_db_by_step", "sum_rate_by_snr", "rate_share_by_step", "nmse_db_by_tone")
-_SINCE_VERSION_2 = ("p99_nmse_db", "aligned_nmse_db", "adapter", *_CURVES[2:])
+_CURVES = (
+    "nmse_db_by_step",
+    "sum_rate_by_snr",
+    "rate_share_by_step",
+    "nmse_db_by_tone",
+    "nmse_db_by_instant",
+)
+_ADDED = (  # The fields of a row that versions 2 and 3 brought.
+    ("p99_nmse_db", "aligned_nmse_db", "adapter", "rate_share_by_step", "nmse_db_by_tone"),
+    ("throughput", "bler", "nmse_db_by_instant", "flops_per_user"),
+)
 
 
 def _strict(value: Any) -> Any:
@@ -56,11 +65,11 @@ class Results(Comparison):
     def to_json(self) -> str:
         """Return the text of results.json."""
         content = {"format_version": RESULTS_VERSION, **asdict(self)}
-        if all(row.p99_nmse_db is None for row in self.rows):  # Version 1 stays as it was read.
-            rows = [
-                {k: v for k, v in asdict(r).items() if k not in _SINCE_VERSION_2} for r in self.rows
-            ]
-            content |= {"format_version": 1, "rows": rows}
+        for version, added in reversed(list(enumerate(_ADDED, 1))):  # The oldest that holds it all.
+            if any(row[key] is not None for row in content["rows"] for key in added):
+                break
+            rows = [{k: v for k, v in row.items() if k not in added} for row in content["rows"]]
+            content |= {"format_version": version, "rows": rows}
         text = json.dumps(_strict(content), indent=1, ensure_ascii=False, allow_nan=False)
         # A name that an ASCII locale could not read is UTF-8.
         return text.encode(errors="surrogateescape").decode(errors="replace")

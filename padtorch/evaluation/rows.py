@@ -4,8 +4,17 @@ import math
 from dataclasses import astuple, dataclass
 from typing import Any
 
-RESULTS_VERSION = 2
-ESTIMATES = ("nmse_db", "mean_nmse", "sgcs", "sum_rate", "rate_share", "aligned_nmse_db")
+RESULTS_VERSION = 3
+ESTIMATES = (
+    "nmse_db",
+    "mean_nmse",
+    "sgcs",
+    "sum_rate",
+    "rate_share",
+    "aligned_nmse_db",
+    "throughput",
+    "bler",
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,8 @@ class Row:
 
     Attributes:
         kind: ``"predictor"``, ``"reference"`` or ``"bound"``.
-        nmse_db: At the last step, or over all with ``all_slots``; as are all figures but the next.
+        nmse_db: At the last step, or over all served slots with ``all_slots``; as are all figures
+            but the next.
         mean_nmse: Linear, and averaged over all steps.
         sum_rate: In bit/s/Hz for one drop.
         rate_share: The sum rate over that with perfect CSI of the same channels.
@@ -33,6 +43,11 @@ class Row:
         adapter: How the method was fitted to the sounding or the target band, if it had to be.
         rate_share_by_step: With ``all_slots``.
         nmse_db_by_tone: With a target band.
+        throughput: Delivered bits per resource element, summed over a drop. Files of version 2 lack
+            it, and all below.
+        bler: The share of blocks that failed.
+        nmse_db_by_instant: After each count of soundings in the case's ``instants``.
+        flops_per_user: Real operations to predict all steps, if they were counted.
     """
 
     case: str
@@ -52,6 +67,10 @@ class Row:
     adapter: str | None = None
     rate_share_by_step: list[float] | None = None
     nmse_db_by_tone: list[float] | None = None
+    throughput: Estimate | None = None
+    bler: Estimate | None = None
+    nmse_db_by_instant: list[float] | None = None
+    flops_per_user: float | None = None
 
     def record(self) -> dict[str, Any]:
         """Return the names and figures as a flat dict; an interval's ends get _low and _high."""
@@ -59,7 +78,7 @@ class Row:
         for key in ESTIMATES:
             values = astuple(getattr(self, key) or Estimate(math.nan, math.nan, math.nan))
             found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
-        rest = ("p99_nmse_db", "ms_per_user", "parameters", "adapter")
+        rest = ("p99_nmse_db", "ms_per_user", "parameters", "adapter", "flops_per_user")
         return found | {key: getattr(self, key) for key in rest}
 
 

@@ -2,21 +2,26 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import distributed, nn
 
 from padtorch import __version__
 from padtorch.channel import PanelArray
 from padtorch.channel.drawn import Draw
+from padtorch.channel.sionna import require_sionna
 from padtorch.core.checks import check_int, check_range
 from padtorch.core.chunks import chunk_size
 from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, contender, is_reference
 from padtorch.evaluation.results import Results
-from padtorch.evaluation.scores import Score, score_drops, summarize
+from padtorch.evaluation.rows import Row
+from padtorch.evaluation.scores import score_drops, summarize
 from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
+from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
 from padtorch.io.parts import Stored
@@ -131,7 +136,18 @@ def _sources(
     ]
 
 
-def _gather(scores: dict[Any, Score]) -> dict[Any, Score]:
+def _with_links(
+    rows: list[Row], number: int, sources: list[Source], sinrs: dict[Any, Any]
+) -> list[Row]:
+    """Add the throughput of the full drops of source ``number`` to the rows that have one."""
+    source = sources[number]
+    drops = range(source.users // source.per_drop * source.repeats)
+    linked = [row for row in rows if (number, row.method, 0) in sinrs]
+    traces = [np.stack([sinrs[number, row.method, drop] for drop in drops]) for row in linked]
+    return with_throughput(linked, traces, source.seed) + [row for row in rows if row not in linked]
+
+
+def _gather(scores: dict[Any, Any]) -> dict[Any, Any]:
     everyone: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(everyone, scores)
     return {key: score for part in everyone for key, score in part.items()}
@@ -151,6 +167,7 @@ def evaluate(
     device: torch.device | str = "cpu",
     share_work: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    throughput: bool = False,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -170,6 +187,8 @@ def evaluate(
         share_work: Split the drops among the processes of ``torch.distributed``. All must call
             this, and all get the figures of a single process.
         progress: Called with the work done and the work in all.
+        throughput: Also run each drop for 12 soundings with link adaptation, for the delivered
+            throughput and the BLER. It needs Sionna.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -179,10 +198,17 @@ def evaluate(
     check_int(noise_draws, "noise_draws", high=10**6)
     if cases is None:
         cases = reference_cases() if file is None else Case()
-    sources = _sources(
-        [cases] if isinstance(cases, Case) else cases, seed, file, array, stride, noise_draws
+    cases, target = [cases] if isinstance(cases, Case) else list(cases), torch.device(device)
+    runs = []
+    if throughput:
+        require_sionna("throughput needs")
+        runs = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
+    sources, listed = (
+        _sources([*cases, *runs], seed, file, array, stride, noise_draws),
+        expand_all(methods),
     )
-    target, listed = torch.device(device), expand_all(methods)
+    for source in sources[len(cases) :]:
+        source.run_link(SOUNDINGS)
     plans = [_rows(listed, source, target) for source in sources]  # Fails before any long work.
     rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
     work = [
@@ -191,24 +217,33 @@ def evaluate(
         for drops in _blocks(source, target, world)
     ][rank::world]
 
-    scores: dict[tuple[int, str, int], Score] = {}
+    scores: dict[tuple[int, str, int], Any] = {}
     for done, (number, drops) in enumerate(work, 1):
         for source in dict.fromkeys(row.source for row in plans[number]):
             rows = [row for row in plans[number] if row.source is source]
-            found = score_drops(source, rows, drops, (snr_db, *CURVE_SNRS_DB), target)
+            found: Mapping[tuple[str, int], Any] = (
+                score_drops(source, rows, drops, (snr_db, *CURVE_SNRS_DB), target)
+                if number < len(cases)
+                else link_sinrs(source, rows, drops, snr_db, target)
+            )
             scores |= {(number, *key): score for key, score in found.items()}
         if progress is not None:
             progress(done, len(work))
     if share_work:
         scores = _gather(scores)
 
-    names = _distinct([_case_name(source) for source in sources])
+    names = _distinct([_case_name(source) for source in sources[: len(cases)]])
     settings, table = {}, []
-    for number, (name, source) in enumerate(zip(names, sources, strict=True)):
+    for number, (name, source) in enumerate(zip(names, sources, strict=False)):
         settings[name] = source.settings()
         drops = range(source.groups * source.repeats)
-        for row in plans[number]:
-            table.append(summarize(name, row, [scores[number, row.name, drop] for drop in drops]))
+        found_rows = [
+            summarize(name, row, [scores[number, row.name, drop] for drop in drops])
+            for row in plans[number]
+        ]
+        table += (
+            _with_links(found_rows, number + len(cases), sources, scores) if runs else found_rows
+        )
     run = {
         "padtorch": __version__,
         "torch": str(torch.__version__),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from padtorch.channel.windows import Window
+from padtorch.core.checks import ShortHistoryError
 from padtorch.core.elementary import abs2
 from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
 from padtorch.evaluation.methods import Contender
@@ -26,7 +27,7 @@ _RATE_STEPS = 4  # The rates of this many steps are computed at once.
 
 @dataclass(frozen=True)
 class Score:
-    """How one method did on one drop. The scored steps are the last, or with all_slots all.
+    """How one method did on one drop. The scored steps are those of ``Source.scored``.
 
     Attributes:
         ratio: ``[user, step]``, the error power over the channel's.
@@ -35,6 +36,7 @@ class Score:
         by_tone: ``[freq]``, the mean error power over the channel's.
         rates: ``[snr, scored step]``, the sum rate.
         perfect_rate: ``[scored step]``, the sum rate with perfect CSI at the first SNR.
+        by_instant: ``[instant]``, the mean of ``ratio`` over users and scored steps.
         seconds: Prediction time for one user.
     """
 
@@ -44,6 +46,7 @@ class Score:
     by_tone: np.ndarray
     rates: np.ndarray
     perfect_rate: np.ndarray
+    by_instant: np.ndarray
     seconds: float
 
 
@@ -68,7 +71,21 @@ def _warm_up(row: Contender, piece: Piece, device: torch.device) -> None:
         row.warm = True
 
 
-def _accuracy(predicted: Tensor, target: Tensor, scored: slice) -> list[Tensor]:
+def _timed(row: Contender, piece: Piece, device: torch.device, last: bool) -> tuple[Tensor, float]:
+    """Predict, and take the time. Early in a run, a method that needs more samples gives NaN."""
+    if last:
+        _warm_up(row, piece, device)
+    start = clock(device)
+    try:
+        predicted = row.predict(piece)
+    except ShortHistoryError:
+        if last:
+            raise
+        predicted = torch.full_like(piece.window.target, torch.nan)
+    return predicted, clock(device) - start
+
+
+def _accuracy(predicted: Tensor, target: Tensor, scored: list[int]) -> list[Tensor]:
     ratio = nmse(predicted, target, per_step=True, per_user=True, db=False)
     predicted, target = predicted[:, scored], target[:, scored]
     by_tone = abs2(predicted - target).mean((1, 2, 3)) / abs2(target).mean((1, 2, 3, 4))[:, None]
@@ -84,24 +101,32 @@ def score_drops(
     device: torch.device,
 ) -> dict[tuple[str, int], Score]:
     """Run the rows of one source on drops of equal size, and key the scores by name and drop."""
-    scored = slice(None if source.case.all_slots else -1, None)
+    scored = source.scored(source.cutter.count)
+    curves: dict[str, list[Tensor]] = {row.name: [] for row in rows}
     parts: dict[str, list[list[Tensor]]] = {row.name: [] for row in rows}
     seconds, targets = dict.fromkeys(parts, 0.0), []
     # Where one method aligns a measurement, junk tones are left out for all alike.
     aligning = (row.repairs for row in rows if row.repairs.align and source.measured)
     repairs = Repairs() if source.case.target_band else next(aligning, Repairs())
-    for piece in source.pieces(drops, device):
-        mask = scored_entries(piece.window, repairs)
-        target = piece.window.target if mask is None else piece.window.target * mask
-        targets.append(target[:, scored].clone())
-        for row in rows:
-            _warm_up(row, piece, device)
-            start = clock(device)
-            predicted = row.predict(piece)
-            seconds[row.name] += clock(device) - start
-            predicted = predicted if mask is None else predicted * mask
-            parts[row.name].append(
-                [*_accuracy(predicted, target, scored), predicted[:, scored].clone()]
+    for whole in source.pieces(drops, device):
+        along: dict[str, list[Tensor]] = {name: [] for name in parts}
+        for count, piece in source.instants(whole):
+            mask, last = scored_entries(piece.window, repairs), count == source.cutter.count
+            target = piece.window.target if mask is None else piece.window.target * mask
+            targets += [target[:, scored]] if last else []
+            for row in rows:
+                predicted, took = _timed(row, piece, device, last)
+                predicted = predicted if mask is None else predicted * mask
+                pair = [x[:, source.scored(count)] for x in (predicted, target)]
+                if source.cutter.instants:
+                    metric = aligned_nmse if source.case.aligned or row.repairs.align else nmse
+                    along[row.name].append(metric(*pair, per_user=True, db=False))
+                if last:
+                    seconds[row.name] += took
+                    parts[row.name].append([*_accuracy(predicted, target, scored), pair[0]])
+        for name, curve in along.items():
+            curves[name].append(
+                torch.stack(curve, 1) if curve else target.real.new_zeros(len(target), 0)
             )
 
     actual, scores = torch.cat(targets).unflatten(0, (len(drops), -1)), {}
@@ -111,6 +136,7 @@ def score_drops(
             torch.cat(column).unflatten(0, actual.shape[:2]) for column in zip(*found, strict=True)
         )
         figures += [by_tone.mean(1), _sum_rates(predicted, actual, snrs_db), perfect]
+        figures.append(torch.cat(curves[name]).unflatten(0, actual.shape[:2]).mean(1))
         each = seconds[name] / math.prod(actual.shape[:2])
         for drop, *values in zip(
             drops, *(x.numpy(force=True).astype(float) for x in figures), strict=True
@@ -158,7 +184,7 @@ def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
     )
     full = source.users // source.per_drop
     rates, perfect = (np.stack(by_group(field)[:full]) for field in ("rates", "perfect_rate"))
-    error = ratio.mean(-1) if source.case.all_slots else ratio[..., -1]
+    error = ratio[..., source.scored(source.cutter.count)].mean(-1)
     shares = np.stack([rates[:, :, 0].mean(-1), perfect.mean(-1)], -1)
     by_step = rates[:, :, 0].mean((0, 1)) / perfect.mean((0, 1))
     by_tone = np.mean([score.by_tone for score in scores], 0)
@@ -181,4 +207,5 @@ def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
         adapter=row.adapter,
         rate_share_by_step=by_step.tolist() if source.case.all_slots else None,
         nmse_db_by_tone=_decibels(by_tone).tolist() if source.case.target_band else None,
+        nmse_db_by_instant=_decibels(np.mean([x.by_instant for x in scores], 0)).tolist() or None,
     )

@@ -21,6 +21,7 @@ from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
+from padtorch.functional.repair.alignment import align
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.windows import file_cutter, furthest_steps, read_window, whole_targets
 from padtorch.metrics.rate import check_users
@@ -31,6 +32,7 @@ class Piece(NamedTuple):
 
     window: Window
     rays: Rays | None
+    raw: Window | None = None  # With every sounding so far, and before any alignment.
 
 
 class Source(ABC):
@@ -62,7 +64,12 @@ class Source(ABC):
         self.steps = cutter.periods  # What predictors are built for.
         self.uneven, self.partial = not case.sounding.even, not case.sounding.whole
         tones = max(sample_shape[2], len(cutter.target_band or ()))
-        self.user_bytes = 8 * (case.history + len(self.steps)) * math.prod(sample_shape[:2]) * tones
+        self.user_bytes = (
+            8
+            * (cutter.count + len(self.steps) * len(cutter.counts))
+            * math.prod(sample_shape[:2])
+            * tones
+        )
         check_memory(self.user_bytes, "one user's channel")
 
     @abstractmethod
@@ -73,6 +80,18 @@ class Source(ABC):
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
         """Return the unit-power windows of this part of each drop's users."""
 
+    def run_link(self, soundings: int) -> None:
+        """Predict after each of the last so many soundings."""
+        count = self.cutter.count
+        self.cutter = replace(self.cutter, instants=tuple(range(count - soundings + 1, count + 1)))
+        self.user_bytes *= soundings
+
+    def scored(self, count: int) -> list[int]:
+        """Return the places of the steps that count after this many soundings."""
+        return self.case.sounding.served(count, self.cutter.steps)[
+            0 if self.case.all_slots else -1 :
+        ]
+
     def settings(self) -> dict[str, Any]:
         """Return what the results record about the case."""
         steps = self.cutter.steps
@@ -81,7 +100,8 @@ class Source(ABC):
             "users": self.users,
             "repeats": self.repeats,
         }
-        used |= {"sounded_tones": self.cutter.sounded}
+        used |= {"sounded_tones": self.cutter.sounded, "instants": list(self.cutter.instants)}
+        used |= {"scored_steps": [steps[at] for at in self.scored(self.cutter.count)]}
         return asdict(self.case) | used | {"users_per_drop": self.per_drop}
 
     def _generators(self, drops: Sequence[int], *purpose: int) -> list[torch.Generator]:
@@ -94,6 +114,17 @@ class Source(ABC):
         for first in range(0, users, size):
             window, rays = self._clean(drops, slice(first, min(first + size, users)), device)
             yield Piece(self._measure(window, self._generators(drops, 1, first)), rays)
+
+    def instants(self, piece: Piece) -> Iterator[tuple[int, Piece]]:
+        """Yield the count of soundings at each instant, and what the methods get then."""
+        for count, raw in zip(self.cutter.counts, self.cutter.split(piece.window), strict=True):
+            window = raw.newest(self.case.history)
+            if self.case.aligned and window.history.shape[1] > 1:
+                grid = self.array and self.array.grid
+                window = window._replace(
+                    history=align(window.history, grid=grid, **window.past.sounding())
+                )
+            yield count, Piece(window, piece.rays, raw)
 
     def _measure(self, window: Window, generators: list[torch.Generator]) -> Window:
         (history, target), faults, snr_db = (
@@ -117,7 +148,14 @@ class Source(ABC):
 def _cutter(case: Case, sounded: int | None = None) -> Cutter:
     steps = typed_steps(case.horizon or case.sounding.usual_horizon)
     band = band_tones(case.target_band)
-    return Cutter(case.sounding, case.history, steps, band, case.sounded_tones or sounded)
+    count = case.followed or case.history
+    instants: tuple[int, ...] = ()
+    if case.followed:  # About two to a doubling.
+        instants = (
+            *dict.fromkeys(round(2 ** (at / 2)) for at in range(2, round(2 * math.log2(count)))),
+            count,
+        )
+    return Cutter(case.sounding, count, steps, band, case.sounded_tones or sounded, instants)
 
 
 def _speeds(case: Case) -> str:
@@ -210,7 +248,7 @@ class FileSource(Source):
         step = int(max(cutter.steps)) if stride is None else stride
         starts = range(0, file.window_count(cutter.length, step) * step, step)
         if file.target_start is not None:  # The present is where the two files meet.
-            past = case.sounding.span(case.history)
+            past = case.sounding.span(cutter.count)
             starts = range(file.target_start - past, file.target_start - past + 1)
             if starts[0] < 0 or starts[0] + cutter.length > file.shape[1]:
                 raise ValueError(

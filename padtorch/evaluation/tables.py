@@ -43,6 +43,8 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
         "sgcs": ("SGCS", lambda row: _interval(row.sgcs, 3)),
         "sum_rate": ("Sum rate", lambda row: _interval(row.sum_rate, 1)),
         "rate_share": ("Rate share (%)", lambda row: _interval(row.rate_share, 1, 100)),
+        "throughput": ("Throughput (bit/RE)", lambda row: _interval(row.throughput, 1)),
+        "bler": ("BLER (%)", lambda row: _interval(row.bler, 1, 100)),
         "ms_per_user": ("ms per user", lambda r: f"{r.ms_per_user:.2f}" if r.ms_per_user else ""),
         "parameters": ("Parameters", lambda r: "" if r.parameters is None else f"{r.parameters:,}"),
     }
@@ -58,13 +60,25 @@ _LATEX = str.maketrans(
 )
 
 
-def _notes(rows: Sequence[Row]) -> list[str]:
+def _shown(results: Comparison) -> list[Row]:
+    """Return the rows as tables show them: the plain NMSE means nothing in an aligned case."""
+    return [
+        replace(row, nmse_db=row.aligned_nmse_db, p99_nmse_db=None)
+        if results.cases[row.case].get("aligned") and row.aligned_nmse_db
+        else row
+        for row in results.rows
+    ]
+
+
+def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
     """Say how methods were fitted to a sounding or a band."""
     methods: dict[str, dict[str, None]] = {}
     for row in rows:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
-    return [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
+    aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
+    notes = [f"Aligned samples and NMSE: {'; '.join(aligned)}."] if aligned else []
+    return notes + [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
 
 
 def terminal_table(
@@ -72,8 +86,10 @@ def terminal_table(
 ) -> Table:
     """Return one case's table for ``rich``."""
     settings = results.cases[case]
-    last = typed_steps(settings["horizon"])[-1]
-    steps = f"all steps to {last:g}" if settings.get("all_slots") else f"step {last:g}"
+    every = typed_steps(settings["horizon"])
+    scored = settings.get("scored_steps") or every[0 if settings.get("all_slots") else -1 :]
+    steps = f"step{'s' * (len(scored) > 1)} {', '.join(f'{step:g}' for step in scored)}"
+    steps = f"all steps to {every[-1]:g}" if len(scored) == len(every) > 1 else steps
     skipped = f" ({count} all-zero skipped)" if (count := settings.get("skipped_users")) else ""
     caption = (
         f"{settings['users']} users{skipped}, {steps}; ± is the 95% interval; sum rate "
@@ -81,14 +97,14 @@ def terminal_table(
     )
     table = Table(
         title=Text(case, "bold"),
-        caption=Text("\n".join([caption, *_notes(results.of_case(case))])),
+        caption=Text("\n".join([caption, *_notes(results, results.of_case(case))])),
         box=box.SIMPLE_HEAD,
         pad_edge=False,
     )
     table.add_column("Method", overflow="fold")
     for key in columns:
         table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
-    for row in results.of_case(case):
+    for row in replace(results, rows=_shown(results)).of_case(case):
         cells = (COLUMNS[key][1](row) for key in columns)
         table.add_row(Text(row.method), *cells, style="" if row.kind == "predictor" else "italic")
     return table
@@ -101,6 +117,7 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     """
     for column in columns:
         check_choice(column, "each entry of columns", COLUMNS)
+    results = replace(results, rows=_shown(results))
     shared = [key for key in columns if key in ("ms_per_user", "parameters")]
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)
@@ -126,7 +143,7 @@ def markdown_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS
     lines = _cells(results, columns)
     lines.insert(1, ["---"] + ["---:"] * (len(lines[0]) - 1))
     table = "".join(f"| {' | '.join(c.translate(_MARKDOWN) for c in line)} |\n" for line in lines)
-    notes = " ".join(_notes(results.rows)).translate(_MARKDOWN)
+    notes = " ".join(_notes(results, results.rows)).translate(_MARKDOWN)
     return f"{table}\n{notes}\n" if notes else table
 
 
@@ -136,7 +153,8 @@ def latex_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS) -
     head, *body = (" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in cells)
     width = len(cells[0])
     notes = [
-        rf"\multicolumn{{{width}}}{{l}}{{{n.translate(_LATEX)}}} \\" for n in _notes(results.rows)
+        rf"\multicolumn{{{width}}}{{l}}{{{n.translate(_LATEX)}}} \\"
+        for n in _notes(results, results.rows)
     ]
     begin = rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}"
     lines = [begin, r"\hline", head, r"\hline", *body, r"\hline", *notes, r"\end{tabular}", ""]
@@ -154,7 +172,7 @@ def html_table(results: Comparison) -> str:
         one = replace(results, rows=results.of_case(case), cases={case: settings})
         head, *body = _cells(one, DEFAULT_COLUMNS)
         parts += ["<table>", line("th", head), *(line("td", cells) for cells in body), "</table>"]
-        parts += [f"<p>{html.escape(note)}</p>" for note in _notes(one.rows)]
+        parts += [f"<p>{html.escape(note)}</p>" for note in _notes(one, one.rows)]
     # Jupyter would otherwise typeset what stands between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -168,8 +186,9 @@ def csv_table(results: Comparison) -> str:
     """Return the text of results.csv: one line for each case and method."""
     text = io.StringIO()
     records = [record | {"format_version": RESULTS_VERSION} for record in results.records()]
-    # The columns of version 1 keep their places.
+    # The columns of earlier versions keep their places.
     later = [key for key in records[0] if key.startswith(("aligned", "p99", "adapter"))]
+    later += [key for key in records[0] if key.startswith(("throughput", "bler", "flops"))]
     writer = csv.DictWriter(text, [key for key in records[0] if key not in later] + later)
     writer.writeheader()
     writer.writerows(r | {key: _text_cell(r[key]) for key in ("case", "method")} for r in records)

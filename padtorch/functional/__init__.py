@@ -14,8 +14,9 @@ from padtorch.functional.linear_prediction import Solver, prony
 from padtorch.functional.off_grid_pad import find_paths, off_grid_pad
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
-from padtorch.functional.repair.alignment import align, live_tones
+from padtorch.functional.repair.alignment import align
 from padtorch.functional.repair.denoise import lmmse_denoise, lmmse_filter, spatial_covariance
+from padtorch.functional.repair.live_tones import live_tones
 from padtorch.functional.repair.resampling import fill_gaps, resample
 from padtorch.functional.spectral_pad import spectral_pad
 from padtorch.functional.vector_prony import scalar_prony, vector_prony

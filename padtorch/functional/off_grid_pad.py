@@ -33,8 +33,8 @@ DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
 # `python -m train.calibrate off-grid` fits them.
-_TRUST = (-5.66, -0.61, -0.14, -0.59, 0.55, -0.96, -0.61)
-_ERROR = (0.21, 0.58, 0.01, -0.03, -0.04, 0.19, 0.18)
+_TRUST = (-5.39, -1.23, -0.18, -0.37, 0.46, -0.49, -0.63)
+_ERROR = (0.06, 0.46, 0.0, -0.05, -0.04, 0.09, 0.15)
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and spread paths.

@@ -49,9 +49,11 @@ class Repairs:
         "they are found."
     )
 
+    per_rx: bool = _option("Align each user antenna's phase on its own, as switching needs.", False)
+
     def __post_init__(self) -> None:
-        if (self.per_antenna or self.tones is not None) and not self.align:
-            raise ValueError("per_antenna and tones are options of aligning; add align")
+        if (self.per_antenna or self.per_rx or self.tones is not None) and not self.align:
+            raise ValueError("per_antenna, per_rx and tones are options of aligning; add align")
 
 
 def chosen(kind: type, given: Any) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 import math
 
+import torch
 from torch import Tensor
 
-from padtorch.core.checks import check_channel
+from padtorch.core.checks import check_channel, check_int
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import (
     abs2,
@@ -111,18 +112,43 @@ def mean_over_live(values: Tensor, live: Tensor, dim: int) -> Tensor:
     return (values * live).sum(dim) / live.sum(dim).clamp(min=1)
 
 
-def sgcs(
-    predicted: Tensor, actual: Tensor, *, per_step: bool = False, per_user: bool = False
-) -> Tensor:
-    """Return the squared generalised cosine similarity of the strongest eigenvectors, 0 to 1.
+def _subband_beams(channel: Tensor, layer: int, subband: int) -> Tensor:
+    """Return that layer's eigenvector of each subband, ``[user, time, subband, tx]``."""
+    padded = torch.nn.functional.pad(channel, (0, -channel.shape[-1] % subband))
+    rows = padded.movedim(-1, -3).unflatten(-3, (-1, subband)).flatten(-3, -2).contiguous()
+    for _ in range(layer - 1):  # Deflation.
+        beam = eigenbeam(rows)[..., None, :]
+        rows = rows - (rows * beam.conj()).sum(-1, keepdim=True) * beam
+    return eigenbeam(rows)
 
-    It is taken for each frequency sample and averaged, and ignores each sample's scale and phase.
-    Tones on which ``actual`` is zero are skipped. The arguments are those of :func:`nmse`.
+
+def sgcs(
+    predicted: Tensor,
+    actual: Tensor,
+    *,
+    per_step: bool = False,
+    per_user: bool = False,
+    layer: int = 1,
+    subband: int = 1,
+) -> Tensor:
+    """Return the squared generalised cosine similarity of two eigenvectors, from 0 to 1.
+
+    It is ``|v^H w|^2`` for the eigenvectors of ``sum H^H H`` over a subband, averaged over the
+    subbands. It ignores each sample's scale and phase, and subbands on which ``actual`` is zero.
+
+    Args:
+        predicted: As for :func:`nmse`; likewise ``actual``, ``per_step`` and ``per_user``.
+        layer: Which eigenvector, counted from 1 for the strongest, as 3GPP's studies do.
+        subband: How many neighbouring tones share one. The last subband may be shorter.
     """
     check_pair(predicted, actual)
 
+    check_int(subband, "subband")
+    subband, (rx, tx) = min(subband, actual.shape[-1]), actual.shape[-3:-1]
+    check_int(layer, "layer, where 1 is the strongest,", high=min(rx * subband, tx))
+
     def similarity(estimate: Tensor, truth: Tensor) -> Tensor:
-        first, second = (eigenbeam(x.movedim(-1, -3).contiguous()) for x in (estimate, truth))
+        first, second = (_subband_beams(x, layer, subband) for x in (estimate, truth))
         return mean_over_live(abs2((first * second.conj()).sum(-1)), (second != 0).any(-1), -1)
 
     value = map_chunks(similarity, predicted, actual, item_dims=4)

@@ -54,30 +54,34 @@ def _sinr(wanted: Tensor, covariance: Tensor) -> Tensor:
     return abs2(first) / upper + residual / (lower - abs2(cross) / upper)
 
 
-def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float]) -> Tensor:
-    """Return each user's mean ``log2(1 + SINR)`` after an MMSE-IRC receiver, ``[..., user]``.
-
-    The mean leaves out the tones on which the user's channel is zero.
+def irc_sinr(channel: Tensor, precoder: Tensor, noises: Sequence[float | Tensor]) -> Tensor:
+    """Return the SINR ``[noise, ..., freq, user]`` after an MMSE-IRC receiver.
 
     Args:
         channel: ``[..., user, rx, tx, freq]``.
         precoder: Unit-norm columns ``[..., freq, tx, user]``; the users share a power of 1.
-        snr_db: The receiver noise is ``10^(-snr_db / 10)``. Several add a first axis.
+        noises: The receiver's noise variances: numbers, or ``[..., 1, user]``.
     """
     check_channel(channel, "channel", _AXES)
-    levels = snr_db if isinstance(snr_db, Sequence) else [snr_db]
-    for level in levels:
-        check_range(level, "snr_db", -300, 300)
     users, rx = channel.shape[-4:-2]
-    streams = widen(guarded(_by_subcarrier(channel)).flatten(-3, -2) @ guarded(precoder)).unflatten(
-        -2, (users, rx)
-    )
+    streams = widen(guarded(_by_subcarrier(channel)).flatten(-3, -2) @ guarded(precoder))
+    streams = streams.unflatten(-2, (users, rx))
     wanted = streams.diagonal(dim1=-3, dim2=-1).mT[..., None]
     others = streams * (1 - torch.eye(users, device=channel.device))[:, None]
     interference = others @ others.mH
-    sinr = torch.stack(
-        [_sinr(wanted, regularize(interference, users * 10 ** (-level / 10))) for level in levels]
-    )
+    return torch.stack([_sinr(wanted, regularize(interference, users * noise)) for noise in noises])
+
+
+def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float]) -> Tensor:
+    """Return each user's mean ``log2(1 + SINR)`` of :func:`irc_sinr`, ``[..., user]``.
+
+    The mean leaves out the tones on which the user's channel is zero. The receiver noise is
+    ``10^(-snr_db / 10)``; several SNRs add a first axis.
+    """
+    levels = snr_db if isinstance(snr_db, Sequence) else [snr_db]
+    for level in levels:
+        check_range(level, "snr_db", -300, 300)
+    sinr = irc_sinr(channel, precoder, [10 ** (-level / 10) for level in levels])
     live = (channel != 0).flatten(-3, -2).any(-2).mT
     rate = (mean_over_live(sinr.log1p(), live, -2) / math.log(2)).to(channel.real.dtype)
     return rate if isinstance(snr_db, Sequence) else rate[0]

@@ -177,11 +177,29 @@ def _with_steps(module: Callee, steps: Horizon) -> nn.Module:
     return view
 
 
-def call(module: Callee, history: History, steps: Horizon | None = None, **options: Any) -> Tensor:
-    """Call any module with a history's sounding, and for ``steps`` in place of its own."""
+def states_error(module: Callee) -> bool:
+    """Tell whether a module's ``forecast`` works: it has one, and so has what it wraps."""
+    inner = getattr(module, "predictor", getattr(module, "module", None))
+    if getattr(module, "outputs", None) is not None:  # Its steps are picked or interpolated.
+        return False
+    return hasattr(module, "forecast") and (
+        inner is None or not isinstance(module, Layer) or states_error(inner)
+    )
+
+
+def call(
+    module: Callee,
+    history: History,
+    steps: Horizon | None = None,
+    forecast: bool = False,
+    **options: Any,
+) -> Any:
+    """Call any module, or its ``forecast``, with a history's sounding and for other ``steps``."""
+    if forecast and not states_error(module):
+        raise TypeError(f"{type(module).__name__} states no error; SpectralPAD and OffGridPAD do")
     options |= sounding_arguments(module, **history.sounding())
     if steps is not None and "steps" in _arguments(module):
         options["steps"] = steps
     elif steps is not None:
         module = _with_steps(module, steps)
-    return module(history.data, **options)
+    return (module.forecast if forecast else module)(history.data, **options)  # type: ignore[union-attr, operator]

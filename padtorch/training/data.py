@@ -84,6 +84,7 @@ class ChannelDataModule(LightningDataModule):
         times: The file's variable with each sample's time.
         observed: The file's variable that is nonzero where the channel was measured.
         period: One period in the unit of times.
+        per_rx: Align a phase that jumps for each user antenna on its own.
     """
 
     def __init__(
@@ -116,6 +117,7 @@ class ChannelDataModule(LightningDataModule):
         times: str | None = None,
         observed: str | None = None,
         period: float | None = None,
+        per_rx: bool = False,
     ) -> None:
         self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()

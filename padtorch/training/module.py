@@ -33,8 +33,7 @@ def _predict(predictor: nn.Module, drop: Drop) -> tuple[Tensor, Tensor]:
         "uneven": window.times is not None,
         "partial": window.observed is not None,
     }
-    if isinstance(predictor, LearnedPredictor):
-        task["array"] = drop.array
+    task |= {"array": drop.array, "on_array": True}
     predicted = run_window(adapt(predictor, drop.repairs, **task)[0], window)
     mask = scored_entries(window, drop.repairs)
     return (predicted, drop.future) if mask is None else (predicted * mask, drop.future * mask)

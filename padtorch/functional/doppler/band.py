@@ -8,7 +8,7 @@ from padtorch.core.history import History
 
 _ALIAS = 0.99  # Dopplers whose steering vectors have this squared correlation are ambiguous.
 NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
-_WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
+WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
 _POINTS_PER_CELL = 16
 _LONG_PAUSE = 3.0  # Times the length of all that follows it.
 _ENOUGH_SAMPLES = 6
@@ -35,7 +35,7 @@ def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tenso
     samples = times.shape[-1]
     rate = 1 / usual_gap(times)
     points = _POINTS_PER_CELL * samples
-    shifts = torch.arange(1, _WIDEST * points + 2, device=times.device).double() * (rate / points)
+    shifts = torch.arange(1, WIDEST * points + 2, device=times.device).double() * (rate / points)
     visits = seen / nonzero(seen.sum(1, keepdim=True))
     # Samples on both sides of a long pause are not coherent enough to tell aliases apart.
     lags = (times[..., None] - times[:, None]) * (rate[..., None] / (2 * samples))
@@ -45,7 +45,7 @@ def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tenso
     window = (steering @ widen(pairs) * steering.conj()).real.sum(-1)
     inner = window[:, 1:-1] + 1e-9
     found = (inner > alias) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
-    return torch.where(found, shifts[:, 1:-1], _WIDEST * rate).amin(1) / 2
+    return torch.where(found, shifts[:, 1:-1], WIDEST * rate).amin(1) / 2
 
 
 def resolved_band(history: History, alias: float = _ALIAS) -> Tensor:

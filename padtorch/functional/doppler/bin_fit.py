@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import readable
 from padtorch.core.elementary import as_real, constant, nonzero, rescale
 from padtorch.core.history import Forecast, History
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
@@ -15,7 +16,7 @@ from padtorch.functional.bins.pooling import BinGroups, group_bins
 from padtorch.functional.bins.selection import bin_count, bin_power
 from padtorch.functional.bins.transform import Grid, to_angle_delay
 from padtorch.functional.doppler import calibration
-from padtorch.functional.doppler.band import resolved_delays, unaliased_delays
+from padtorch.functional.doppler.band import resolved_delays, unaliased_delays, usual_gap
 from padtorch.functional.doppler.calibration import evidence, gains, stated_error
 from padtorch.functional.doppler.completion import complete
 from padtorch.functional.doppler.entries import Entries, fit_entries
@@ -25,7 +26,10 @@ from padtorch.functional.linalg.gram import mean_diagonal
 
 BUDGET = 0.1
 _BIN_ROUNDS = 6
+_ALIAS_ROUNDS = 2  # More, in a band beyond the sampling rate, where aliases must die out.
+_NYQUIST = 0.51
 _POOLING = 0.2
+_NEWEST, _OUTLIER = 3, 10.0  # Samples, and times the median model error.
 # With few snapshots the user's spectrum has taken up model error, so the bins start from more.
 _MODEL_ERROR_PER_SCATTER = 50.0
 _FILLED_NOISE = 2.0  # Over that of the soundings: gaps are filled with errors of about its size.
@@ -111,21 +115,38 @@ def _fit_whole(
         return gram * (1 / level)[..., None, None], stats.noise[:, None] / level, level
 
     # 2. Fit the whole user, on the band that explains it best.
-    gram, known, _ = unit(stats.user_gram[:, None])
+    gram, known, user_level = unit(stats.user_gram[:, None])
     if isinstance(user, UserFit):
         user = user._replace(scatter=user.model.deviance(gram, seen)[1])
     else:
         user = fit_user(history, gram, known[:, 0], seen, user)
     # 3. From that start, fit each group.
     grams, known, level = unit(grams)
-    dopplers, power, _, white, jumps, _ = user.model
+    dopplers, power, _, white, jumps, *_ = user.model
     shape, power = (-1, level.shape[1], -1), power / nonzero(power.sum(-1, keepdim=True))
+    if jumps is not None:
+        # An outlier among the newest samples may be a burst, which is as strong in every bin, or
+        # the first sign of a jump, which is not. Each bin starts with both.
+        excess = (white - _OUTLIER * white.sort(-1).values[..., white.shape[-1] // 2, None]).relu()
+        excess = torch.nn.functional.pad(
+            excess[..., -_NEWEST:], (max(0, white.shape[-1] - _NEWEST), 0)
+        )
+        white = white - excess * (1 - user_level / level).relu()[..., None]
+        jumps = jumps + torch.nn.functional.pad(excess[..., 1:], (0, 1))
     white = white * (1 + _MODEL_ERROR_PER_SCATTER * user.scatter.view(-1, 1, 1))
     jumps = None if jumps is None else jumps.expand(shape)
     start = DopplerModel(
         dopplers, power.expand(shape), known[..., None], white.expand(shape), jumps
     )
     doppler = start.fit(grams, _BIN_ROUNDS, seen, fast=True)
+    if history.times is not None:
+        wide = (user.band * usual_gap(history.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
+        if not readable(wide) or wide.any():
+            further = doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)
+            doppler = DopplerModel(
+                dopplers,
+                *(torch.where(wide, a, b) for a, b in zip(further[1:6], doppler[1:6], strict=True)),
+            )
     return BinModel(shifted, bins, groups._replace(stats=stats), doppler, level, user, seen)
 
 

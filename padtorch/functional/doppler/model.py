@@ -67,6 +67,8 @@ class DopplerModel(NamedTuple):
         jumps: ``d``, ``[user, filter, time]``, or None.
         rank: ``tr(R^-1 R0)``, ``[user, filter, 1]``, once fitted: the spectrum's degrees of
             freedom.
+        overlap: ``[user, 1, time, time]``, a further factor on ``R0``: how much of their antennas
+            and tones two samples share.
     """
 
     grid: DopplerGrid
@@ -75,15 +77,17 @@ class DopplerModel(NamedTuple):
     model_error: Tensor
     jumps: Tensor | None = None
     rank: Tensor | float = 0.0
+    overlap: Tensor | None = None
 
     def _terms(
         self, seen: Tensor | None, loading: float = _LOADING
     ) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return ``R0``, packed, the factor on it, and ``R``."""
-        steady, factor = self.grid.covariance(self.power), None
+        steady, factor = self.grid.covariance(self.power), self.overlap
         samples = steady.shape[-1]
         if self.jumps is not None:
-            factor = (self.jumps @ _blocks(samples, steady.device) + 1).unflatten(-1, (samples, -1))
+            ended = (self.jumps @ _blocks(samples, steady.device) + 1).unflatten(-1, (samples, -1))
+            factor = ended if factor is None else factor * ended
         if seen is not None:
             pairs = seen[..., None] * seen[..., None, :]
             factor = pairs if factor is None else factor * pairs
@@ -137,7 +141,7 @@ class DopplerModel(NamedTuple):
             white = _updated(model.model_error, *(shared(_diagonal(x)) for x in pair))
             if (jumps := model.jumps) is not None:
                 jumps = _updated(jumps, *(shared((x * steady).flatten(-2) @ blocks) for x in pair))
-            model = DopplerModel(self.grid, power, self.noise, white, jumps)
+            model = model._replace(power=power, model_error=white, jumps=jumps)
         return model._replace(rank=(before * expected).sum(-1, keepdim=True))
 
     def deviance(self, gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -169,6 +173,11 @@ class DopplerModel(NamedTuple):
         cross = cross if seen is None else rescale(cross, seen[..., None])
         taps, explained = wiener_solve(self._terms(seen, 0.0)[2], cross)
         return taps, (self.power.sum(-1, keepdim=True) - explained).relu()
+
+    def precision(self) -> Tensor:
+        """Return ``R^-1``."""
+        whiten = _whitening(self._terms(None)[2])
+        return whiten.mH @ whiten
 
     def smoother(self, seen: Tensor | None = None) -> Tensor:
         """Return the taps ``I - w R^-1`` that remove the white noise ``w`` of all samples alike."""

@@ -12,15 +12,16 @@ from padtorch.functional.doppler.model import DopplerModel
 
 POINTS_PER_SAMPLE = 18  # Of the grid: six to a resolution cell even in the widest band.
 _COARSE = 2  # The bands are compared on a grid with this many times fewer points.
-_ROUNDS = 12  # More would starve the frequencies that only weak bins need.
+_ROUNDS, _FINE_ROUNDS = 8, 6  # More would starve the frequencies that only weak bins need.
 _BANDS = 12
 _NARROWEST = 0.25  # In resolution cells of the whole history; only a static channel lies below.
 _CROWDING = (
     1.6  # Wide bands lie closer together, because it is there that aliases must be kept out.
 )
-# The penalties of a band: on moving at all, on each resolution cell under partial soundings, and on
-# its jumps, with which a band that is too narrow would otherwise follow the channel.
-_MOTION_COST, _PARTIAL_WIDTH_COST, _JUMP_COST = 14.0, 2.0, 3.0
+# The penalties of a band: on moving at all, for each sample; on each resolution cell under partial
+# soundings; and on its jumps, with which a band that is too narrow would otherwise follow the
+# channel.
+_MOTION_COST, _PARTIAL_WIDTH_COST, _JUMP_COST = 0.9, 2.0, 3.0
 _START_MODEL_ERROR = 0.03
 _START_JUMP = 0.002  # Between two samples at the usual distance; it grows with the square of that,
 _LARGEST_START_JUMP = 3.0  # up to this, at which the older samples hardly count.
@@ -89,7 +90,7 @@ def fit_user(
     The model is fitted on each of a few nested bands ``B``. As in Akaike's criterion, the one with
     the least deviance plus a penalty wins, where ``scatter`` is one over the number of snapshots::
 
-        deviance + scatter (14 [B > 0] + sqrt(2 B span)) + 3 log(1 + sum(d))
+        deviance + scatter (0.9 samples [B > 0] + sqrt(2 B span)) + 3 log(1 + sum(d))
 
     Args:
         history: Its times and its mask give the bands.
@@ -115,7 +116,7 @@ def fit_user(
     cells = 2 * bands * _span(times)
     # The noise of partial soundings is not known beforehand, and a wide band would take it up.
     width = _PARTIAL_WIDTH_COST * cells if history.partial else cells.sqrt()
-    cost = cost + scatter * (_MOTION_COST * (bands > 0) + width)
+    cost = cost + scatter * (_MOTION_COST * times.shape[1] * (bands > 0) + width)
     if model.jumps is not None:
         cost = cost + _JUMP_COST * model.jumps.sum(-1).log1p().view(-1, count)
     best = cost.nan_to_num(torch.inf).argmin(1) + count * torch.arange(
@@ -126,4 +127,5 @@ def fit_user(
     grid = doppler_grid(band[:, None] * centred_points(power.shape[-1], band.device), times, even)
     chosen = DopplerModel(grid, power, model.noise[best], model.model_error[best])
     chosen = chosen if model.jumps is None else chosen._replace(jumps=model.jumps[best])
+    chosen = chosen.fit(gram[best], _FINE_ROUNDS, None if seen is None else seen[best], fast=True)
     return UserFit(chosen, band, scatter[:, 0])

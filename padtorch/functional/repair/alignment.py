@@ -1,164 +1,199 @@
 """Removing the random phase, timing offset and gain of each measured sample."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import check_channel
-from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, widen
-from padtorch.core.frame import map_users
+from padtorch.core.elementary import abs2, nonzero, phasor, rescale, widen
+from padtorch.core.frame import map_histories
 from padtorch.core.history import History
-from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
-from padtorch.functional.linalg.gram import forward_backward, mean_diagonal, smooth, time_gram
-from padtorch.functional.linalg.solvers import inverse, regularize, solve
-from padtorch.functional.repair.matching import find_live, match_samples
-from padtorch.functional.repair.resampling import check_repairable, gap_taps
-from padtorch.functional.repair.timing import band_position
+from padtorch.functional.bins.noise import weak_bin_power
+from padtorch.functional.bins.selection import bin_power, strongest, take_bins
+from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.doppler.band import WIDEST, resolved_band, usual_gap
+from padtorch.functional.doppler.grid import centred_points
+from padtorch.functional.doppler.jitter import jitter_variance
+from padtorch.functional.repair.autofocus import Offsets, initial_turns, lost_doppler, refine
+from padtorch.functional.repair.live_tones import Tones, live_tones, tone_mask
+from padtorch.functional.repair.resampling import check_repairable
+from padtorch.functional.repair.timing import band_position, match_timing
 
-Tones = Tensor | Sequence[int]
-"""The live subcarriers: a boolean mask ``[freq]``, or their indices."""
-
-_REFINEMENTS = 6
-_MAX_WINDOW = 9
-# Whitening no deeper than this keeps the refinement from chasing the finest detail of clean data.
-_LOADING = 1e-3
-_SMOOTH_GAIN = 0.008  # In nepers: less jitter than this, 0.07 dB, is left alone.
-_DAMPING = 1e-6
-
-
-def _whitening(gram: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the metric of the cost ``y^H metric y``: the energy of all windows after whitening.
-
-    Also return what each sample of a stationary history adds to that cost, ``[user, time]``.
-    """
-    samples = gram.shape[-1]
-    window = min(samples // 2 + 1, _MAX_WINDOW)
-    fill = gap_taps(gram, seen)
-    windows = forward_backward(smooth(fill.mH @ gram @ fill, window))
-    whiten, spare = inverse(regularize(windows, _LOADING)), samples - window
-    pad = torch.nn.functional.pad
-    metric = reduce(torch.add, (pad(whiten, (at, spare - at) * 2) for at in range(spare + 1)))
-    share = (whiten * windows.mT).real.sum(-1)
-    expected = reduce(torch.add, (pad(share, (at, spare - at)) for at in range(spare + 1)))
-    return (fill @ metric @ fill.mH).mT, expected
+_BINS = 48
+_SATURATION = 10.0  # From this SNR on, bins have the same say in the first estimate.
+# The first search counts Dopplers from one bin's, which may lie at an edge of the band.
+_WIDER = 1.5
+_MOST_REFINED = 48  # Samples. The cost grows with the cube; older ones keep their first estimate.
+_EVIDENCE = 6.0  # Offsets count as the radio's if they are this much rougher than their errors.
 
 
-def _newton(hessian: Tensor, gradient: Tensor) -> Tensor:
-    damped = regularize(hessian, _DAMPING * mean_diagonal(hessian))
-    return solve(damped, gradient[..., None])[..., 0]
+def _overlap(history: History) -> Tensor:
+    """Return how much of their entries two samples share, ``[user, time, time]``."""
+    seen = torch.nn.functional.normalize(history.mask.flatten(2).double(), dim=-1)
+    return seen @ seen.mT
 
 
-def _unit_grams(series: Tensor) -> Tensor:
-    grams = time_gram(series)
-    return grams / nonzero(mean_diagonal(grams).mean(1))[:, None, None, None]
+def _beams(data: Tensor, grid: Grid | None) -> Tensor:
+    """Return ``[user, time, rx and polarisation, beam, freq]``; without a grid, one beam."""
+    if grid is None:
+        return data.flatten(2, 3)[:, :, :, None]
+    return (
+        torch.fft.ifft2(data.unflatten(3, grid), dim=(-3, -2), norm="ortho")
+        .flatten(4, 5)
+        .flatten(2, 3)
+    )
 
 
-def _turned(grams: Tensor, turn: Tensor) -> Tensor:
-    return grams * (turn.conj()[..., None] * turn[..., None, :])
+def _strong_bins(
+    beams: Tensor, timing: Tensor, groups: int, present: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the strongest bins at unit power, with two derivatives by timing, and their noise."""
+    slope = 1j * math.tau * band_position(beams.shape[-1], beams.device)
+    turned = beams * (timing[..., None] * slope).exp().to(beams.dtype)[:, :, None, None]
+    bins = [
+        torch.fft.ifft(turned * (slope**n).to(beams.dtype), norm="ortho").flatten(3)
+        for n in range(3)
+    ]
+    power = bin_power(bins[0]).double() / nonzero(present.mean(1, keepdim=True))
+    index = strongest(power, min(_BINS, power.shape[1]))
+    level = nonzero(power.gather(1, index))
+    taylor = widen(torch.stack([take_bins(x, index) for x in bins])).unflatten(3, (groups, -1))
+    noise = weak_bin_power(power)[:, None] * (power.shape[1] >= 8)
+    return rescale(taylor, level.rsqrt()[..., None, None, None]), noise / level
 
 
-def _refine_antennas(x: Tensor, seen: Tensor) -> Tensor:
-    """Turn each antenna of ``[user, time, antenna, freq]`` to fit the Doppler that all share."""
-    grams = _unit_grams(x.permute(0, 2, 3, 1))
-    turn = torch.ones_like(grams[..., 0])
-    for _ in range(_REFINEMENTS):
-        aligned = _turned(grams, turn)
-        terms = aligned * _whitening(aligned.mean(1), seen)[0][:, None]
-        turn = turn * phasor(_newton(terms.real, terms.imag.sum(-1)) / -math.tau, turn.dtype)
-    return x * turn.mT[..., None].to(x.dtype)
+def _within_parts(values: Tensor, overlap: Tensor) -> Tensor:
+    """Take from ``[user, group, time]`` the mean over the samples that cover the same part."""
+    return values - values @ overlap / nonzero(overlap.sum(1, keepdim=True))
 
 
-def _refine(x: Tensor, seen: Tensor, gain: bool) -> Tensor:
-    """Take Gauss-Newton steps towards the offsets that make the history most predictable."""
-    grams = _unit_grams(x.permute(0, 3, 2, 1))
-    position = band_position(x.shape[-1], x.device)
-    basis = torch.stack([torch.ones_like(position), position], -1)
-    turn = torch.ones_like(grams[..., 0])
-    if gain:
-        turn = turn * nonzero(grams.diagonal(dim1=-2, dim2=-1).real.mean(1, keepdim=True)).rsqrt()
-    for _ in range(_REFINEMENTS):
-        aligned = _turned(grams, turn)
-        metric, expected = _whitening(aligned.mean(1), seen)
-        terms = aligned * metric[:, None]
-        gradient = torch.einsum("uft,fa->uta", terms.imag.sum(-1), basis).flatten(1)
-        hessian = torch.einsum("ufts,fa,fb->utasb", terms.real, basis, basis)
-        offsets = _newton(hessian.flatten(3).flatten(1, 2), gradient).unflatten(1, (-1, 2))
-        turn = turn * phasor(basis @ offsets.mT / -math.tau, turn.dtype)
-        if gain:
-            cost, expected = terms.real.mean(1), expected * seen
-            expected = expected * (cost.sum((1, 2)) / nonzero(expected.sum(1)))[:, None]
-            change = _newton(cost + expected.diag_embed(), expected - cost.sum(-1))
-            turn = turn * change.exp()[:, None]
-    if gain:
-        log_gain = abs2(turn[:, 0]).log() / 2
-        variance = jitter_variance(log_gain, torch.ones_like(seen).cumsum(1), seen)
-        fading = log_gain * (1 - jitter_share(variance, _SMOOTH_GAIN**2))[:, None]
-        turn = turn * fading.neg().exp()[:, None]
-    return x * turn.mT[:, :, None].to(x.dtype)
+def _phase_errors(turn: Tensor, times: Tensor, overlap: Tensor, band: Tensor) -> Tensor:
+    """Return the angles of ``[user, group, time]``, less one Doppler and each part's mean phase."""
+    dopplers = band[:, None] * centred_points(8 * times.shape[1] + 1, band.device)
+    steady = turn[:, None] * phasor(-dopplers[..., None] * times[:, None], turn.dtype)[:, :, None]
+    errors = steady * (steady @ widen(overlap)[:, None]).conj()
+    best = errors.real.sum((2, 3)).argmax(1)
+    return errors[torch.arange(len(best), device=best.device), best].angle()
 
 
-def tone_mask(tones: Tones, count: int, device: torch.device) -> Tensor:
-    """Turn named tones into a boolean ``[freq]``."""
-    given = torch.as_tensor(tones, device=None if isinstance(tones, Tensor) else "cpu")
-    if given.dtype == torch.bool and given.shape == (count,):
-        return given.to(device)
-    whole = given.ndim == 1 and given.dtype in (torch.int32, torch.int64) and len(given)
-    if not (whole and given.min() >= 0 and given.max() < count):
-        raise ValueError(
-            f"tones must be a boolean mask of {count} subcarriers, or indices from 0 to "
-            f"{count - 1}; found {given.tolist()!r:.80}"
-        )
-    return given.new_zeros(count, dtype=torch.bool).index_fill(0, given.long(), True).to(device)
+def _is_rough(values: Tensor, history: History, error: Tensor) -> Tensor:
+    """Tell, ``[user, 1]``, whether offsets ``[user, group, time]`` jitter beyond their errors."""
+    groups = values.shape[1]
+    times, present = (
+        x.repeat_interleave(groups, 0) for x in (history.sample_times, history.present)
+    )
+    variance = jitter_variance(values.flatten(0, 1), times, present).view(-1, groups).mean(1)
+    return ((variance > _EVIDENCE * error) | (variance == 0))[
+        :, None
+    ]  # 0: too few samples to tell.
 
 
-def live_tones(
-    history: Tensor, missing: Tensor | None = None, *, per_antenna: bool = False
-) -> Tensor:
-    """Mark the subcarriers ``[..., freq]`` of a history that are neither all zero nor junk.
+def _joined(first: Offsets, newest: Offsets, times: Tensor) -> Offsets:
+    """Continue the ``newest`` samples' offsets backwards by the ``first`` estimates of all."""
+    older = times.shape[1] - newest.timing.shape[1]
+    if not older:
+        return newest
+    change = newest.turn * first.turn[..., older:].conj()
+    drift = (change[..., 1:] * change[..., :-1].conj()).sum(-1, keepdim=True).angle() / math.tau
+    ages = (times[:, :older] - times[:, older, None]) / usual_gap(times)
+    turn = first.turn[..., :older] * change[..., :1] * phasor(drift * ages[:, None], change.dtype)
+    timing, log_gain = (
+        torch.cat([a[:, :older] - a[:, older, None] + b[:, :1], b], 1)
+        for a, b in zip(first[1:], newest[1:], strict=True)
+    )
+    return Offsets(torch.cat([turn, newest.turn], -1), timing, log_gain)
 
-    Junk is far stronger than the other tones, or ignores the phase jumps that they share. The
-    arguments are those of :func:`align`.
-    """
 
-    def find(chunk: Tensor, present: Tensor) -> Tensor:
-        return find_live(rescale(chunk, 1 / item_scale(chunk)).flatten(2, 3), present, per_antenna)
+def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Offsets:
+    """Estimate the offsets, for ``groups`` of series that each have phases of their own."""
+    times, present, overlap = history.sample_times, history.present, _overlap(history)
+    beams, band = _beams(history.data, grid), resolved_band(history)
+    periodic = band * usual_gap(times)[:, 0] < 0.99 * WIDEST / 2  # The band ends at an alias.
+    # 1. The timing, from magnitudes alone.
+    timing = match_timing(beams, present)
+    taylor, noise = _strong_bins(beams, timing, groups, present)
+    # 2. The gain, as the mean over many bins that each fade on their own.
+    weight = 1 / (1 + _SATURATION * noise)
+    power = (abs2(taylor[0]).mean((2, 3)) * weight[..., None]).sum(1) / weight.sum(1, keepdim=True)
+    log_gain = nonzero(power).log() / 2 * gain
+    # 3. The phase, from lag products.
+    steady = rescale(taylor[0], log_gain.neg().exp()[:, None, None, None])
+    turn = initial_turns(steady, weight, times, overlap, torch.where(periodic, band, _WIDER * band))
+    first = Offsets(turn, timing, log_gain)
+    # 4. All three together, by maximum likelihood.
+    recent, newest = history.newest(_MOST_REFINED), slice(-_MOST_REFINED, None)
+    overlap, start = overlap[:, newest, newest], Offsets(*(x[..., newest] for x in first))
+    found, errors = refine(taylor[..., newest], noise, start, recent, overlap, band, gain)
+    # 5. Move the spectrum to the middle of the band.
+    bins = torch.fft.ifft(_beams(_removed(recent, found).data.detach(), grid), norm="ortho")
+    doppler = lost_doppler(bins.flatten(3), recent, overlap, band) * periodic[:, None]
+    turn = found.turn * phasor(-doppler * recent.sample_times, turn.dtype)[:, None]
+    turn, timing, log_gain = _joined(first, found._replace(turn=turn), times)
+    # 6. A radio that keeps its phase, its timing or its gain is left as it is.
+    phase = _phase_errors(found.turn.detach(), recent.sample_times, overlap, band)
+    estimates = phase, *(_within_parts(x.detach()[:, None], overlap) for x in found[1:])
+    rough = [
+        _is_rough(x, recent, error) for x, error in zip(estimates, errors.unbind(1), strict=True)
+    ]
+    log_gain = _within_parts(log_gain[:, None], _overlap(history))[
+        :, 0
+    ]  # Parts do differ in power.
+    return Offsets(
+        torch.where(rough[0][..., None], turn, 1), timing * rough[1], log_gain * rough[2]
+    )
 
-    given = History(history).checked().without_lost(missing)
-    return map_chunks(find, given.data, given.present, item_dims=4, cost=2)
+
+def _removed(history: History, offsets: Offsets) -> History:
+    """Remove the offsets, relative to those of the newest sample."""
+    data, (turn, timing, log_gain) = history.data, offsets
+    newest = history.present.cumsum(1).argmax(1, keepdim=True)
+    timing, log_gain = (x - x.gather(1, newest) for x in (timing, log_gain))
+    turn = turn * turn.gather(2, newest[:, None].expand(-1, turn.shape[1], 1)).conj()
+    ramp = phasor(timing[..., None] * band_position(data.shape[-1], data.device), data.dtype)
+    factor = (
+        rescale(turn.mT, log_gain.neg().exp()[..., None]).to(data.dtype)[..., None]
+        * ramp[:, :, None]
+    )
+    groups = data.flatten(2, 3).unflatten(2, (turn.shape[1], -1))
+    return history._replace(data=(groups * factor[:, :, :, None]).view_as(data))
 
 
 def align_live(
-    history: Tensor, missing: Tensor | None, tones: Tones | None, gain: bool, per_antenna: bool
-) -> tuple[Tensor, Tensor]:
-    """Return what :func:`align` does, and the tones ``[..., freq]`` that it took for live."""
-    check_channel(history, "history")
-    check_repairable(history)
+    history: History,
+    missing: Tensor | None,
+    tones: Tones | None,
+    grid: Grid | None,
+    gain: bool,
+    per_rx: bool,
+    per_antenna: bool,
+) -> tuple[History, Tensor]:
+    """Return what :func:`align` does, with its mask, and the live tones ``[..., freq]``."""
+    history = history.checked().masked()
+    data, (rx, tx, count) = history.data, history.data.shape[-3:]
+    grid = (1, tx, 1) if grid is None else grid
+    check_repairable(data)
+    check_grid(data, grid)
     if tones is not None:
-        live = tone_mask(tones, history.shape[-1], history.device)
-        history, live = torch.where(live, history, 0), live.expand(*history.shape[:-4], -1)
-    given = History(history).without_lost(missing)
-    if tones is None:
-        live = live_tones(history, missing, per_antenna=per_antenna)
+        live = tone_mask(tones, count, data.device).expand(*data.shape[:-4], -1)
+        history = history._replace(data=torch.where(live[..., None, None, None, :], data, 0))
+    history = history.without_lost(missing)
+    if tones is None and history.partial:  # Neighbouring samples cannot be compared tone by tone.
+        live = (history.data != 0).flatten(-4, -2).any(-2)
+    elif tones is None:
+        live = live_tones(history.data, history.present == 0, per_antenna=per_antenna)
 
-    def correct(chunk: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
-        raw = chunk.flatten(2, 3)
-        x = match_samples(raw, seen, weight.double(), per_antenna)
-        x = _refine(_refine_antennas(x, seen) if per_antenna else x, seen, gain)
-        # Undo, on every sample, what was done to the newest one.
-        newest = (seen * torch.arange(1, seen.shape[1] + 1, device=seen.device)).argmax(1)
-        index = newest.view(-1, 1, 1, 1).expand(-1, 1, *x.shape[2:])
-        old, new = widen(raw.gather(1, index)), widen(x.gather(1, index))
-        match, power = old * new.conj(), abs2(new)
-        if not per_antenna:
-            match, power = match.sum(2, keepdim=True), power.sum(2, keepdim=True)
-        return (x * (match / nonzero(power)).to(x.dtype)).view_as(chunk)
+    def correct(chunk: History, kept: Tensor) -> list[Tensor]:
+        chunk = chunk._replace(data=chunk.data * kept[:, None, None, None])
+        if per_antenna:  # Its beams are scrambled.
+            chunk = _removed(chunk, _offsets(chunk, None, rx * tx, gain))
+        return [_removed(chunk, _offsets(chunk, grid, rx if per_rx else 1, gain)).data]
 
-    history = torch.where(live[..., None, None, None, :], given.data, 0)
-    return map_users(correct, history, given.present, live, method="align", needed=2, cost=2), live
+    cost = 4 + _BINS * min(data.shape[-4], _MOST_REFINED) * (
+        4 + (rx * tx if per_antenna else 0)
+    ) / (rx * tx * count)
+    return history._replace(
+        data=map_histories(correct, history, live, method="align", cost=cost)[0]
+    ), live
 
 
 def align(
@@ -168,15 +203,18 @@ def align(
     tones: Tones | None = None,
     gain: bool = True,
     per_antenna: bool = False,
+    per_rx: bool = False,
+    grid: Grid | None = None,
+    times: Tensor | None = None,
+    observed: Tensor | None = None,
 ) -> Tensor:
     """Give all samples of ``[..., time, rx, tx, freq]`` the phase, timing and gain of the newest.
 
-    The model is ``y[t, k] = g[t] exp(j (phase[t] + slope[t] k)) h[t, k]`` on the tone ``k``.
-    Neighbouring samples are matched first. That leaves the channel's own changes in the offsets,
-    so they are then refined to minimise ``h^H R^-1 h``, with ``R`` the user's time covariance: a
-    maximum-likelihood autofocus, as radar imaging has it. A user's mean Doppler
-    cannot be told from a phase drift and goes too; precoding does not depend on it. Neighbouring
-    samples must be correlated, which holds up to a Doppler of about 0.2 cycles per sample.
+    The model is ``y[t, k] = g[t] exp(j (phase[t] + slope[t] k)) h[t, k]`` on the tone ``k``. The
+    offsets minimise ``sum_b x_b^H R_b^-1 x_b`` over the strongest angle-delay bins ``x_b`` of
+    ``h``, each with its own Doppler model ``R_b``: a maximum-likelihood autofocus, as radar imaging
+    has it. Offsets that show no jitter beyond their own error are not removed. Otherwise the mean
+    Doppler, which cannot be told from a phase drift, goes too; precoding does not depend on it.
 
     Args:
         history: At least 2 samples.
@@ -185,5 +223,10 @@ def align(
             :func:`live_tones` finds. The others come back zero.
         gain: Also remove a gain common to all antennas.
         per_antenna: Let the phase jump for each pair of antennas on its own.
+        per_rx: Let it jump for each of the user's antennas, as antenna switching does.
+        grid: ``PanelArray.grid``. By default the antennas count as one row, which separates the
+            paths less well.
+        times: As for :func:`spectral_pad`; likewise ``observed``.
     """
-    return align_live(history, missing, tones, gain, per_antenna)[0]
+    given = History(history, times, observed)
+    return align_live(given, missing, tones, grid, gain, per_rx, per_antenna)[0].data

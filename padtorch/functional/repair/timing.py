@@ -1,11 +1,12 @@
-"""The timing offset between two samples of a channel."""
+"""Timing offsets between the samples of a channel."""
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2
+from padtorch.core.elementary import abs2, phasor
 
 _OVERSAMPLING = 8
+_FINE = 32  # Points to a tap, at which magnitudes are matched.
 
 
 def band_position(count: int, device: torch.device) -> Tensor:
@@ -21,3 +22,26 @@ def peak_timing(products: Tensor) -> Tensor:
     size = _OVERSAMPLING * products.shape[-1]
     peak = abs2(torch.fft.fft(products.detach(), size)).sum(-2).argmax(-1)
     return ((peak + size // 2) % size - size // 2).double() / _OVERSAMPLING
+
+
+def match_timing(beams: Tensor, present: Tensor) -> Tensor:
+    """Return the timing offsets ``[user, time]`` in taps of ``[user, time, series, beam, freq]``.
+
+    Each sample's magnitude over beam and delay is matched to the newest one's, and then to the
+    mean. No phase touches a magnitude, so this holds at any Doppler. The result lies on a fine
+    grid.
+    """
+    tones = beams.shape[-1]
+    magnitude = abs2(torch.fft.ifft(beams.detach(), 2 * tones)).sum(2).sqrt()
+    spectra = torch.fft.rfft(magnitude)[..., :tones]
+    spectra, size = spectra * (torch.arange(tones, device=beams.device) > 0), _FINE * tones
+    shifts = torch.fft.fftfreq(size, 1 / tones, dtype=torch.float64, device=beams.device)
+    share = torch.arange(tones, device=beams.device) / tones
+    newest = present.cumsum(1).argmax(1).view(-1, 1, 1, 1)
+    reference = spectra.gather(1, newest.expand(-1, 1, *spectra.shape[2:]))
+    for _ in range(2):
+        match = torch.fft.irfft((spectra * reference.conj()).sum(2), size)
+        # Of the equal peaks that a comb gives, the nearest wins.
+        offsets = shifts[(match * (1 - 0.1 * shifts.abs() / tones)).argmax(-1)]
+        reference = (spectra * phasor(offsets[..., None, None] * share, spectra.dtype)).sum(1, True)
+    return offsets

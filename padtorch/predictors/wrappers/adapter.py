@@ -1,20 +1,33 @@
 """Fitting any module to a task: its steps, its sounding, its repairs and its band."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon, check_samples, horizon_argument, horizon_steps
-from padtorch.core.history import History
+from padtorch.core.constants import readable
+from padtorch.core.history import Forecast, History
 from padtorch.functional.doppler.interpolation import at_steps
 from padtorch.functional.repair.resampling import fill_gaps, nearest_observed_tone, resample
 from padtorch.io.options import Repairs
-from padtorch.predictors.base import Callee, SoundingLayer, call, predicts_other_tones, takes
+from padtorch.predictors.base import (
+    Callee,
+    Predictor,
+    SoundingLayer,
+    call,
+    predicts_other_tones,
+    takes,
+)
 from padtorch.predictors.baselines import HoldLast
+from padtorch.predictors.learned.base import LearnedPredictor
 from padtorch.predictors.wrappers.repair import Aligned
 from padtorch.predictors.wrappers.resampled import NearestTone, even_history
+
+_DENSE = 0.75  # Periods between soundings, on average.
 
 
 class Adapter(SoundingLayer):
@@ -62,6 +75,18 @@ class Adapter(SoundingLayer):
     def inner(self) -> Callee | None:
         return None if self.resample else self.module
 
+    def _spacing(self, given: History, steps: Horizon | None) -> tuple[History, Horizon | None]:
+        """Count time in the mean spacing of dense soundings, so that resampling loses none."""
+        steps = getattr(self.module, "steps", None) if steps is None else steps
+        if given.times is None or steps is None or not isinstance(self.module, Predictor):
+            return given, None
+        times, wanted = given.checked().sample_times, horizon_steps(steps)
+        spacing = times.diff().mean().item() if readable(times) and times.diff().numel() else 1.0
+        spacing = max(spacing, max(wanted) / getattr(self.module, "max_horizon", math.inf))
+        if spacing > _DENSE or not type(self.module).__module__.startswith("padtorch."):
+            return given, None
+        return given._replace(times=times / spacing), [round(step / spacing, 9) for step in wanted]
+
     def _usable(self, given: History) -> History:
         """Mark or fill lost samples, resample, and trim."""
         if self.fill_gaps and takes(self, "observed"):
@@ -79,6 +104,9 @@ class Adapter(SoundingLayer):
         return given
 
     def _predict(self, history: History, steps: Horizon | None) -> Tensor:
+        if self.resample and self.outputs is None:
+            history, scaled = self._spacing(history, steps)
+            steps = steps if scaled is None else scaled
         given, outputs = self._usable(history), self.outputs
         if outputs is None:
             return call(self.module, given, steps, **self.options)
@@ -94,6 +122,23 @@ class Adapter(SoundingLayer):
         count = self.history[0] if self.history else given.data.shape[-4]
         past = resample(given.data, count, *given[1:]) if given.sounding() else given.data
         return at_steps(pick, past, wanted, len(outputs))
+
+    def forecast(
+        self,
+        history: Tensor,
+        times: Tensor | None = None,
+        observed: Tensor | None = None,
+        *,
+        steps: Horizon | None = None,
+    ) -> Forecast:
+        """Return the module's own ``forecast``."""
+        return call(
+            self.module,
+            self._usable(History(history, times, observed)),
+            steps,
+            True,
+            **self.options,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "outputs" not in state:  # One of the two classes that earlier releases had for this.
@@ -115,7 +160,8 @@ def adapt(
     uneven: bool = False,
     partial: bool = False,
     frequencies: Sequence[float] | None = None,
-    **options: Any,
+    array: PanelArray | None = None,
+    on_array: bool = False,
 ) -> tuple[nn.Module, str | None]:
     """Fit a module to a task, and say in a few words how it takes part.
 
@@ -125,15 +171,23 @@ def adapt(
         uneven: Whether it will be called with ``times``.
         partial: Whether it will be called with ``observed``.
         frequencies: The tones to predict, if not the history's own.
-        options: Further arguments of each call.
+        array: The base station's, for aligning.
+        on_array: Call a learned predictor with that array in place of its own.
     """
+    options = {"array": array} if isinstance(module, LearnedPredictor) and on_array else {}
     even = (uneven and not takes(module, "times")) or (partial and not takes(module, "observed"))
     notes = []
     if even and not isinstance(module, HoldLast):
         notes.append("each part alone, gaps filled" if partial else "gaps filled")
     fitted: nn.Module = Adapter(module, resample=even, fill_gaps=repairs.fill_gaps, **options)
     if repairs.align:
-        fitted = Aligned(fitted, tones=repairs.tones, per_antenna=repairs.per_antenna)
+        fitted = Aligned(
+            fitted,
+            tones=repairs.tones,
+            per_antenna=repairs.per_antenna,
+            per_rx=repairs.per_rx,
+            array=array,
+        )
     if frequencies is not None and not predicts_other_tones(fitted):
         fitted = NearestTone(fitted, frequencies)
         notes.append("nearest sounded tone")

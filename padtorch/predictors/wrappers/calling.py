@@ -8,21 +8,27 @@ from torch import Tensor, nn
 from padtorch.channel.windows import Window
 from padtorch.core.checks import Horizon
 from padtorch.core.history import History
-from padtorch.functional.repair.alignment import live_tones, tone_mask
+from padtorch.functional.repair.live_tones import live_tones, tone_mask
 from padtorch.io.options import Repairs
 from padtorch.predictors.base import Wrapper, call
 from padtorch.predictors.wrappers.adapter import Adapter
 
 
 def run_predictor(
-    predictor: nn.Module, history: History, shape: Sequence[int], steps: Horizon | None = None
-) -> Tensor:
+    predictor: nn.Module,
+    history: History,
+    shape: Sequence[int],
+    steps: Horizon | None = None,
+    forecast: bool = False,
+) -> list[Tensor]:
     """Call any module, and check that it returns ``[user, steps, rx, tx, freq]`` of this shape.
 
-    The module gets copies, so what it does to them in place reaches nothing else.
+    The module gets copies, so what it does to them in place reaches nothing else. With
+    ``forecast``, its stated error follows the prediction.
     """
     copies = {name: x.clone() for name, x in history.sounding().items()}
-    future = call(predictor, History(history.data.clone(), **copies), steps)
+    result = call(predictor, History(history.data.clone(), **copies), steps, forecast)
+    future, *error = result if forecast else [result]
     if not isinstance(future, Tensor) or future.shape != tuple(shape) or not future.is_complex():
         found = (
             f"{future.dtype} {list(future.shape)}"
@@ -34,22 +40,30 @@ def run_predictor(
             f"{'a function' if own is None else type(own).__name__} must return a complex tensor "
             f"{list(shape)} ([user, steps, rx, tx, freq]), found {found}"
         )
-    return future
+    return [future, *error]
+
+
+def run_forecast(predictor: nn.Module, window: Window, forecast: bool = True) -> list[Tensor]:
+    """Do :func:`run_predictor` for a window. Users whose steps differ get a call of their own."""
+    if window.steps is None:
+        return run_predictor(predictor, window.past, window.target.shape, None, forecast)
+    kinds, kind = window.steps.round(decimals=9).unique(dim=0, return_inverse=True)
+    parts, kind = [], kind.to(window.target.device)
+    for at, steps in enumerate(kinds.tolist()):
+        users = (kind == at).nonzero()[:, 0]
+        sounding = {name: x[users] for name, x in window.past.sounding().items()}
+        past, shape = (
+            History(window.history[users], **sounding),
+            (len(users), *window.target.shape[1:]),
+        )
+        parts.append(run_predictor(predictor, past, shape, steps, forecast))
+    order = kind.argsort(stable=True).argsort()
+    return [torch.cat(column)[order] for column in zip(*parts, strict=True)]
 
 
 def run_window(predictor: nn.Module, window: Window) -> Tensor:
-    """Predict a window's target. Users whose steps differ get a call of their own."""
-    if window.steps is None:
-        return run_predictor(predictor, window.past, window.target.shape)
-    kinds, kind = window.steps.round(decimals=9).unique(dim=0, return_inverse=True)
-    future = torch.zeros_like(window.target)
-    for at, steps in enumerate(kinds.tolist()):
-        users = (kind == at).nonzero()[:, 0].to(future.device)
-        sounding = {name: x[users] for name, x in window.past.sounding().items()}
-        past = History(window.history[users], **sounding)
-        found = run_predictor(predictor, past, (len(users), *future.shape[1:]), steps)
-        future = future.index_copy(0, users, found.to(future.dtype))
-    return future
+    """Predict a window's target."""
+    return run_forecast(predictor, window, forecast=False)[0]
 
 
 def scored_entries(window: Window, repairs: Repairs) -> Tensor | None:

@@ -1,13 +1,24 @@
 """Opt-in wrappers that mend a measured history before a predictor sees it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon
-from padtorch.core.history import History
-from padtorch.functional.repair.alignment import Tones, align_live
+from padtorch.core.history import Forecast, History
+from padtorch.functional.repair.alignment import align_live
+from padtorch.functional.repair.live_tones import Tones
 from padtorch.functional.repair.resampling import fill_gaps
-from padtorch.predictors.base import Wrapper, call, predicts_other_tones, takes
+from padtorch.predictors.base import (
+    Wrapper,
+    call,
+    checked_array,
+    predicts_other_tones,
+    sounding_arguments,
+    takes,
+)
 
 
 class FillGaps(Wrapper):
@@ -30,13 +41,14 @@ class Aligned(Wrapper):
     phase on each subcarrier and a gain, so score it by SGCS, rate or :func:`aligned_nmse`. Tones
     that are not live are hidden from the predictor, and hold their newest value. To mend lost
     samples as well, use ``Aligned(FillGaps(predictor))``: lost samples are passed on as zeros.
-    ``times`` and ``observed`` go on to the predictor. Parts of the band are matched only where
-    neighbouring samples overlap.
+    ``times`` and ``observed`` go on to the predictor, and each partial sounding has its own phase.
+    ``array`` is the base station's; by default the predictor's, if it has one.
     """
 
-    # A module that release 0.1 saved has none of these.
+    # A module that an earlier release saved lacks some of these.
     tones: Tones | None = None
-    gain, per_antenna = True, False
+    array: PanelArray | None = None
+    gain, per_antenna, per_rx = True, False, False
 
     def __init__(
         self,
@@ -45,9 +57,33 @@ class Aligned(Wrapper):
         tones: Tones | None = None,
         gain: bool = True,
         per_antenna: bool = False,
+        per_rx: bool = False,
+        array: PanelArray | None = None,
     ) -> None:
         super().__init__(predictor)
-        self.tones, self.gain, self.per_antenna = tones, gain, per_antenna
+        self.tones, self.gain, self.per_antenna, self.per_rx = tones, gain, per_antenna, per_rx
+        self.array = array and checked_array(array)
+
+    def _run(
+        self, given: History, missing: Tensor | None, steps: Horizon | None, forecast: bool
+    ) -> Any:
+        sounding_arguments(self.predictor, **given.sounding())  # Refuses before the work.
+        arrays = (getattr(part, "array", None) for part in self.modules())
+        grid = next((x.grid for x in arrays if isinstance(x, PanelArray)), None)
+        aligned, live = align_live(
+            given, missing, self.tones, grid, self.gain, self.per_rx, self.per_antenna
+        )
+        observed = aligned.observed if takes(self.predictor, "observed") else None
+        found = call(self.predictor, History(aligned.data, given.times, observed), steps, forecast)
+        if predicts_other_tones(self.predictor):
+            return found
+        # A tone that was never sounded is the predictor's to fill.
+        live = (live | ~aligned.mask.flatten(-4, -2).any(-2))[..., None, None, None, :]
+        held = given.checked().masked().data[..., -1:, :, :, :]
+        future = torch.where(
+            live, found[0] if forecast else found, torch.where(held.isfinite(), held, 0)
+        )
+        return Forecast(future, found[1]) if forecast else future
 
     def forward(
         self,
@@ -58,16 +94,16 @@ class Aligned(Wrapper):
         *,
         steps: Horizon | None = None,
     ) -> Tensor:
-        if observed is not None or takes(self.predictor, "observed"):
-            given = History(history, observed=observed).checked()
-            history, observed = given.masked().data, given.without_lost(missing).observed
-        aligned, live = align_live(history, missing, self.tones, self.gain, self.per_antenna)
-        future = call(self.predictor, History(aligned, times, observed), steps)
-        held = history[..., -1:, :, :, :]
-        if predicts_other_tones(self.predictor):
-            return future
-        if observed is not None:  # A tone that was never sounded is the predictor's to fill.
-            live = live | ~observed.flatten(-4, -2).any(-2)
-        return torch.where(
-            live[..., None, None, None, :], future, torch.where(held.isfinite(), held, 0)
-        )
+        return self._run(History(history, times, observed), missing, steps, False)
+
+    def forecast(
+        self,
+        history: Tensor,
+        times: Tensor | None = None,
+        observed: Tensor | None = None,
+        *,
+        missing: Tensor | None = None,
+        steps: Horizon | None = None,
+    ) -> Forecast:
+        """Return the predictor's ``forecast``. Its error leaves out the common phase and timing."""
+        return self._run(History(history, times, observed), missing, steps, True)

@@ -1,12 +1,18 @@
-"""Matching each measured sample to the one before it, and finding tones that do not follow."""
+"""Finding the live tones: those that follow each other from one measured sample to the next."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, phasor, unit_phase, widen
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, unit_phase, widen
+from padtorch.core.history import History
 from padtorch.functional.repair.timing import band_position, peak_timing
+
+Tones = Tensor | Sequence[int]
+"""The live subcarriers: a boolean mask ``[freq]``, or their indices."""
 
 _JUNK_POWER = 16.0  # A Rayleigh fade lifts a tone this far above the median once in 60,000.
 _JUNK_CHANGE = 6.0  # A junk tone changes this many times more than the typical one.
@@ -20,7 +26,7 @@ def _previous(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return x.gather(1, index[..., None, None].expand_as(x)), earlier.amax(1) * seen
 
 
-def match_samples(x: Tensor, seen: Tensor, weight: Tensor, per_antenna: bool) -> Tensor:
+def _match_samples(x: Tensor, seen: Tensor, weight: Tensor, per_antenna: bool) -> Tensor:
     """Turn each sample of ``[user, time, antenna, freq]`` onto the last one seen.
 
     Args:
@@ -45,7 +51,7 @@ def _weighted_median(values: Tensor, weight: Tensor) -> Tensor:
     return ranked.gather(-1, (total < total[..., -1:] / 2).sum(-1, keepdim=True))
 
 
-def find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
+def _find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
     """Mark the tones ``[user, freq]`` that are neither all zero nor junk.
 
     Junk stands far above the tones that follow each other from sample to sample, or changes far
@@ -54,7 +60,7 @@ def find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
     x = x.detach()
     power = abs2(x).mean((1, 2)).double()
     ceiling = torch.where(power > 0, power, torch.nan).nanquantile(0.75, -1, keepdim=True)
-    matched = match_samples(x, seen, 1 / nonzero(power.maximum(ceiling.nan_to_num())), per_antenna)
+    matched = _match_samples(x, seen, 1 / nonzero(power.maximum(ceiling.nan_to_num())), per_antenna)
     before, counts = _previous(matched, seen)
     counts = counts[..., None, None]
     agreement = ((before.conj() * matched).real * counts).mean((1, 2))
@@ -65,3 +71,33 @@ def find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
     restless = change > _JUNK_CHANGE * _weighted_median(change, say)
     apart = coherence < 0.6 * _weighted_median(coherence, say)
     return (power > 0) & ~loud & ~(restless & apart)
+
+
+def tone_mask(tones: Tones, count: int, device: torch.device) -> Tensor:
+    """Turn named tones into a boolean ``[freq]``."""
+    given = torch.as_tensor(tones, device=None if isinstance(tones, Tensor) else "cpu")
+    if given.dtype == torch.bool and given.shape == (count,):
+        return given.to(device)
+    whole = given.ndim == 1 and given.dtype in (torch.int32, torch.int64) and len(given)
+    if not (whole and given.min() >= 0 and given.max() < count):
+        raise ValueError(
+            f"tones must be a boolean mask of {count} subcarriers, or indices from 0 to "
+            f"{count - 1}; found {given.tolist()!r:.80}"
+        )
+    return given.new_zeros(count, dtype=torch.bool).index_fill(0, given.long(), True).to(device)
+
+
+def live_tones(
+    history: Tensor, missing: Tensor | None = None, *, per_antenna: bool = False
+) -> Tensor:
+    """Mark the subcarriers ``[..., freq]`` of a history that are neither all zero nor junk.
+
+    Junk is far stronger than the other tones, or ignores the phase jumps that they share. The
+    arguments are those of :func:`align`.
+    """
+
+    def find(chunk: Tensor, present: Tensor) -> Tensor:
+        return _find_live(rescale(chunk, 1 / item_scale(chunk)).flatten(2, 3), present, per_antenna)
+
+    given = History(history).checked().without_lost(missing)
+    return map_chunks(find, given.data, given.present, item_dims=4, cost=2)

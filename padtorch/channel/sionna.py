@@ -1,0 +1,37 @@
+"""Using Sionna, which is optional and has global settings, without leaving a trace."""
+
+import importlib.util
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+
+def require_sionna(what: str) -> None:
+    """Say what to install, if Sionna is missing."""
+    if importlib.util.find_spec("sionna") is None:
+        raise ValueError(f"{what} Sionna; install it with: pip install sionna-no-rt")
+
+
+@contextmanager
+def isolated_sionna(seed: int) -> Iterator[None]:
+    """Run Sionna on the CPU in single precision, from this seed, and put every global state back."""
+    python, numpy = random.getstate(), np.random.get_state()
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    with torch.random.fork_rng(devices=gpus):
+        from sionna.phy import config
+
+        own, settings = config.torch_rng("cpu"), (config.precision, config.device)
+        state = own.get_state()
+        try:
+            config.precision, config.device = "single", "cpu"
+            own.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
+            yield
+        finally:
+            config.precision, config.device = settings
+            own.set_state(state)
+            random.setstate(python)
+            np.random.set_state(numpy)

@@ -1,0 +1,110 @@
+"""Delivered throughput: link adaptation over a running link, with Sionna's BLER tables.
+
+In each downlink slot the base station precodes on the prediction, and works out the SINR that the
+prediction promises. An outer loop lowers or raises that until a tenth of the blocks fail, and MCS
+table 2 of TS 38.214 turns it into a block size. Whether a block arrives depends on the real SINR.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from padtorch.channel.sionna import isolated_sionna
+from padtorch.evaluation.intervals import estimate
+from padtorch.evaluation.methods import Contender
+from padtorch.evaluation.rows import Row
+from padtorch.evaluation.sources import Source
+from padtorch.metrics.rate import ezf_precoder, irc_sinr
+
+SOUNDINGS = 12  # For which each link runs.
+_BLER_TARGET = 0.1
+_WARM_UP_SLOTS = 80  # The outer loop settles on this many, by going through the same run before.
+_RESOURCE_ELEMENTS = 144  # Of one tone in a slot: a resource block with 12 symbols of data.
+_TABLE = {"mcs_table_index": 2, "mcs_category": 1}  # Up to 256-QAM, on the PDSCH.
+
+
+def link_sinrs(
+    source: Source, rows: list[Contender], drops: Sequence[int], snr_db: float, device: torch.device
+) -> dict[tuple[str, int], np.ndarray]:
+    """Return ``[kind, slot, user, freq]`` for each row's name and drop.
+
+    The kinds are the real SINR, the promised one, and if the method states its error, the one that
+    is promised with that error added to the noise.
+    """
+    noise, found = 10 ** (-snr_db / 10), {}
+    parts: dict[tuple[str, int], list[list[Tensor]]] = defaultdict(list)
+    for whole in source.pieces(drops, device):
+        for count, piece in source.instants(whole):
+            scored = source.scored(count)
+            for row in rows:
+                mean, *error = row.forecast(piece) if row.forecast else [row.predict(piece)]
+                parts[row.name, count].append(
+                    [x[:, scored] for x in (piece.window.target, mean, *error)]
+                )
+    for row in rows:
+        slots = []
+        for count in source.cutter.counts:
+            columns = zip(*parts.pop((row.name, count)), strict=True)
+            actual, mean, *error = (
+                torch.cat(x).unflatten(0, (len(drops), -1)).transpose(1, 2) for x in columns
+            )
+            precoder = ezf_precoder(mean).to(actual.dtype)
+            promised = irc_sinr(mean, precoder, [noise, *(noise + x[:, :, None] for x in error)])
+            slots.append(torch.cat([irc_sinr(actual, precoder, [noise]), promised]))
+        sinrs = torch.cat(slots, 2).mT.float().numpy(force=True)
+        found |= {(row.name, drop): sinrs[:, at] for at, drop in enumerate(drops)}
+    return found
+
+
+def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """Return each link's bits per resource element and its BLER, for ``[slot, link, freq]``."""
+    with isolated_sionna(seed):
+        from sionna.sys import EESM, OuterLoopLinkAdaptation, PHYAbstraction
+
+        slots, links, tones = real.shape
+        phy, eesm = PHYAbstraction(), EESM()
+        loop = OuterLoopLinkAdaptation(phy, links, _BLER_TARGET)
+        elements = torch.full((links,), _RESOURCE_ELEMENTS * tones, dtype=torch.int32)
+        mcs, feedback, blocks = torch.full_like(elements, 14), None, []
+
+        def effective(sinr: Tensor) -> Tensor:
+            return eesm(sinr.nan_to_num(0).clamp(min=1e-6).T[None, :, :, None], mcs, **_TABLE)
+
+        for at in range(-_WARM_UP_SLOTS, slots):
+            mcs = loop(elements, feedback, effective(promised[at % slots]), **_TABLE)
+            bits, feedback, *_ = phy(
+                mcs, sinr_eff=effective(real[at % slots]), num_allocated_re=elements, **_TABLE
+            )
+            blocks.append(torch.stack([bits / elements, (feedback == 0).float()]))
+    bits, failures = torch.stack(blocks[_WARM_UP_SLOTS:]).mean(0)
+    return bits, failures
+
+
+def with_throughput(rows: list[Row], sinrs: list[np.ndarray], seed: int) -> list[Row]:
+    """Add the throughput to rows, from each one's ``[drop, kind, slot, user, freq]``.
+
+    A method that states its error gets a second row, whose MCS uses that.
+    """
+    variants = [
+        (row, x, kind) for row, x in zip(rows, sinrs, strict=True) for kind in range(1, x.shape[1])
+    ]
+    real, promised = (
+        torch.from_numpy(np.stack([x[:, kind * use] for _, x, kind in variants])).movedim(2, 0)
+        for use in (0, 1)
+    )
+    figures = adapt_links(real.flatten(1, 3), promised.flatten(1, 3), seed)
+    bits, failures = (x.view(real.shape[1:4]).double().numpy() for x in figures)
+    return [
+        replace(
+            row,
+            method=row.method if kind == 1 else f"{row.method}, MCS from its error",
+            throughput=estimate(bits[at].sum(-1), limits=(0, math.inf)),
+            bler=estimate(failures[at].mean(-1), limits=(0, 1)),
+        )
+        for at, (row, _, kind) in enumerate(variants)
+    ]
