@@ -17,7 +17,7 @@ def require_sionna(what: str) -> None:
 
 @contextmanager
 def isolated_sionna(seed: int) -> Iterator[None]:
-    """Run Sionna on the CPU in single precision, from this seed, and put every global state back."""
+    """Run Sionna on the CPU in single precision from this seed, and restore all global state."""
     python, numpy = random.getstate(), np.random.get_state()
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
     with torch.random.fork_rng(devices=gpus):

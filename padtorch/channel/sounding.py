@@ -162,7 +162,7 @@ class Sounding:
         )
 
     def served(self, count: int, steps: Sequence[float]) -> list[int]:
-        """Return the places in ``steps`` of the slots that the newest of ``count`` soundings serves.
+        """Return the places in ``steps`` of the slots that the last of ``count`` soundings serves.
 
         They come after the delay, and are downlink slots if the pattern has any, however late the
         sounding came. With several resources, they end where the next one takes over. If no step

@@ -62,8 +62,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--throughput",
         action="store_true",
-        help="Add the delivered bits per resource element and the BLER, with link adaptation over 12 "
-        "soundings. It needs Sionna, and takes that many times longer.",
+        help="Add the delivered bits per resource element and the BLER, with link adaptation over "
+        "12 soundings. It needs Sionna, and takes that many times longer.",
     )
     parser.add_argument("--seed", type=int, default=0, help="Of the test channels and noise.")
     parser.add_argument(

@@ -219,7 +219,8 @@ def diagnose(
             per_antenna=repairs.per_antenna,
             per_rx=repairs.per_rx,
             grid=array.grid,
-            **window.past.sounding(),
+            times=window.times,
+            observed=window.observed,
         )
         if repairs.align
         else window.history * ~junk

@@ -112,7 +112,7 @@ class Source(ABC):
         users = min(self.per_drop, self.users - drops[0] // self.repeats * self.per_drop)
         size = users if len(drops) > 1 else max(1, ACCELERATOR_CHUNK_BYTES // self.user_bytes)
         for first in range(0, users, size):
-            window, rays = self._clean(drops, slice(first, min(first + size, users)), device)
+            window, rays, _ = self._clean(drops, slice(first, min(first + size, users)), device)
             yield Piece(self._measure(window, self._generators(drops, 1, first)), rays)
 
     def instants(self, piece: Piece) -> Iterator[tuple[int, Piece]]:
@@ -120,9 +120,11 @@ class Source(ABC):
         for count, raw in zip(self.cutter.counts, self.cutter.split(piece.window), strict=True):
             window = raw.newest(self.case.history)
             if self.case.aligned and window.history.shape[1] > 1:
-                grid = self.array and self.array.grid
+                grid = None if self.array is None else self.array.grid
                 window = window._replace(
-                    history=align(window.history, grid=grid, **window.past.sounding())
+                    history=align(
+                        window.history, grid=grid, times=window.times, observed=window.observed
+                    )
                 )
             yield count, Piece(window, piece.rays, raw)
 
@@ -218,7 +220,7 @@ class DrawnSource(Source):
         return self.name
 
     def pieces(self, drops: Sequence[int], device: torch.device) -> Iterator[Piece]:
-        window, _ = self._clean(drops, slice(None), device)  # A drop is drawn whole, and once.
+        window = self._clean(drops, slice(None), device).window  # A drop is drawn whole, and once.
         yield Piece(self._measure(window, self._generators(drops, 1, 0)), None)
 
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:

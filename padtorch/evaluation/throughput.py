@@ -36,7 +36,8 @@ def link_sinrs(
     The kinds are the real SINR, the promised one, and if the method states its error, the one that
     is promised with that error added to the noise.
     """
-    noise, found = 10 ** (-snr_db / 10), {}
+    noise = 10 ** (-snr_db / 10)
+    found: dict[tuple[str, int], np.ndarray] = {}
     parts: dict[tuple[str, int], list[list[Tensor]]] = defaultdict(list)
     for whole in source.pieces(drops, device):
         for count, piece in source.instants(whole):

@@ -94,7 +94,8 @@ class Forecaster(Predictor, SoundingLayer):
         return self._forecast(History(history, times, observed), self._steps(steps))
 
     def _predict(self, history: History, steps: Horizon | None) -> Tensor:
-        return self.forecast(*history, **({} if steps is None else {"steps": steps})).mean
+        options: dict[str, Any] = {} if steps is None else {"steps": steps}  # For subclasses too.
+        return self.forecast(*history, **options).mean
 
     def _forecast(self, history: History, steps: Horizon) -> Forecast:
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """The Doppler model of each angle-delay bin: the steps of SpectralPAD."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -142,11 +142,10 @@ def _fit_whole(
     if history.times is not None:
         wide = (user.band * usual_gap(history.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
         if not readable(wide) or wide.any():
-            further = doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)
-            doppler = DopplerModel(
-                dopplers,
-                *(torch.where(wide, a, b) for a, b in zip(further[1:6], doppler[1:6], strict=True)),
+            pairs: Any = zip(
+                doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)[1:6], doppler[1:6], strict=True
             )
+            doppler = DopplerModel(dopplers, *(torch.where(wide, a, b) for a, b in pairs))
     return BinModel(shifted, bins, groups._replace(stats=stats), doppler, level, user, seen)
 
 

@@ -174,7 +174,9 @@ def adapt(
         array: The base station's, for aligning.
         on_array: Call a learned predictor with that array in place of its own.
     """
-    options = {"array": array} if isinstance(module, LearnedPredictor) and on_array else {}
+    options: dict[str, Any] = (
+        {"array": array} if isinstance(module, LearnedPredictor) and on_array else {}
+    )
     even = (uneven and not takes(module, "times")) or (partial and not takes(module, "observed"))
     notes = []
     if even and not isinstance(module, HoldLast):
