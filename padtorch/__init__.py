@@ -19,6 +19,7 @@ from padtorch.functional import Solver
 from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
 from padtorch.predictors import (
+    CNN,
     GRU,
     LSTM,
     PAD,
@@ -41,6 +42,7 @@ from padtorch.predictors import (
     ScalarProny,
     SpectralPAD,
     Stream,
+    Tracker,
     Transformer,
     VectorProny,
     build_predictor,
@@ -53,6 +55,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CDL",
+    "CNN",
     "GRU",
     "LSTM",
     "PAD",
@@ -85,6 +88,7 @@ __all__ = [
     "Sounding",
     "SpectralPAD",
     "Stream",
+    "Tracker",
     "Transformer",
     "VectorProny",
     "add_noise",

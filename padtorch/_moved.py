@@ -21,8 +21,9 @@ _KERNELS = {
 }
 _FUNCTIONAL = {
     "kernels": "linalg",
-    "alignment": "repair.alignment",
+    "alignment": "repair.alignment repair.live_tones",
     "denoise": "repair.denoise bins.delay_filter",
+    "repair.matching": "repair.live_tones",
     "gaps": "repair.resampling",
     "repair.gaps": "repair.resampling",
 }
@@ -31,7 +32,8 @@ _PREDICTORS = {
     **dict.fromkeys(("scalar_prony", "vector_prony", "pad"), "prony"),
     **dict.fromkeys(("adapting", "own_modules"), "wrappers.adapter"),
     **{name: f"learned.{name}" for name in ("hybrid", "networks", "sequence")},
-    **{name: f"wrappers.{name}" for name in ("repair", "resampled", "stream")},
+    **{name: f"wrappers.{name}" for name in ("repair", "resampled")},
+    "stream": "streaming.stream",
     "other_band": "wrappers.resampled baselines",
     "learned": "learned.base",
     "loading": "loading",

@@ -41,8 +41,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--methods",
         type=list[str | dict],
         default=list(DEFAULT_METHODS),
-        help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, all, a weights file, a class "
-        "path, or {class_path, init_args, name}; and the references perfect, bound, "
+        help=f"What to compare: {', '.join([*NAMED, *SHIPPED])}, tracker, all, a weights file, "
+        "a class path, or {class_path, init_args, name}; and the references perfect, bound, "
         "wiener-jakes and hold-last@SPEED. --methods+ adds to the list.",
     )
     parser.add_argument(

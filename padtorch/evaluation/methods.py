@@ -1,5 +1,6 @@
 """The rows of a comparison: predictors, and the references beside them."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,11 +16,14 @@ from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.base import Callee, states_error
 from padtorch.predictors.baselines import FIRWiener, HoldLast
 from padtorch.predictors.loading import Spec, build_predictor, split_spec
+from padtorch.predictors.streaming.cell import Cell
+from padtorch.predictors.streaming.tracker import Tracker
 from padtorch.predictors.wrappers.adapter import adapt
 from padtorch.predictors.wrappers.calling import run_forecast
 
-Method = Spec | Callee | tuple[str, Spec | Callee]
-"""A spec for :func:`padtorch.build_predictor`, a module or a plain function; or a name and one.
+Method = Spec | Callee | Cell | tuple[str, Spec | Callee]
+"""A spec for :func:`padtorch.build_predictor`, a module, a plain function, a stream or
+``"tracker"``; or a name and one.
 
 A spec's mapping may also set ``align``, ``fill_gaps``, ``per_rx``, ``per_antenna`` and ``tones``.
 Four more names are references: ``"perfect"``, ``"bound"``, ``"wiener-jakes"`` and
@@ -40,6 +44,7 @@ class Contender:
     adapter: str | None = None
     repairs: Repairs = Repairs()  # noqa: RUF009 (frozen)
     warm: bool = False
+    calls: int = 1  # How many soundings the last call worked through.
     forecast: Callable[[Piece], Sequence[Tensor]] | None = None
 
 
@@ -78,6 +83,47 @@ def _from_module(
     parameters = sum(p.numel() for p in module.parameters())
     row = Contender(name, kind, lambda x: run(x, False)[0], source, parameters, adapter, repairs)
     return replace(row, forecast=partial(run, forecast=True)) if states_error(module) else row
+
+
+def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) -> Contender:
+    """Push each piece's soundings as far as they have not been, so that a run is followed once."""
+    if source.cutter.target_band:
+        raise ValueError(
+            f"{name} predicts only the sounded tones; leave out target_band, or use off-grid-pad"
+        )
+    stream, last = copy.deepcopy(stream).to(device), None
+
+    def run(piece: Piece, forecast: bool) -> Sequence[Tensor]:
+        nonlocal last
+        window = piece.raw or piece.window
+        given, count = window.past.checked(), window.history.shape[1]
+        times = (
+            torch.arange(count).double().expand(len(given.data), -1)
+            if window.times is None
+            else window.times.cpu()
+        )
+        same_run = (
+            last is not None and last.data_ptr() == given.data.data_ptr() and last.shape[1] < count
+        )
+        first = last.shape[1] if last is not None and same_run else 0
+        if not first:
+            stream.reset()
+        last, row.calls = given.data, count - first
+        for at in range(first, count):
+            stream.push(given.data[:, at], times[:, at] * stream.period, given.mask[:, at])
+        steps = (
+            torch.tensor(source.steps, dtype=torch.float64)
+            if window.steps is None
+            else window.steps
+        )
+        wanted = (times[:, -1:] + steps) * stream.period
+        return stream.forecast(at=wanted) if forecast else [stream.predict(at=wanted)]
+
+    row = Contender(name, "predictor", lambda piece: run(piece, False)[0], source, 0, warm=True)
+    if states_error(stream.predictor):
+        row.forecast = partial(run, forecast=True)
+    row.repairs = Repairs(align=getattr(stream, "align", False))
+    return row
 
 
 def _bound(source: GeneratedSource) -> Contender | None:
@@ -132,8 +178,11 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
 def contender(method: Method, source: Source, device: torch.device) -> Contender | None:
     """Build a method for one case. None means that it does not apply there."""
     if isinstance(method, tuple):
-        row = contender(method[1], source, device)
-        return row and replace(row, name=str(method[0]))
+        if (row := contender(method[1], source, device)) is not None:
+            row.name = str(method[0])
+        return row
+    if isinstance(method, Cell):
+        return _from_stream(type(method).__name__, method, source, device)
     if isinstance(method, nn.Module):
         return _from_module(type(method).__name__, method, source, device)
     if isinstance(method, type):
@@ -149,7 +198,16 @@ def contender(method: Method, source: Source, device: torch.device) -> Contender
         method = {key: value for key, value in method.items() if key not in vars(repairs)}
     elif is_reference(method):
         return _simulated(method, source, device)
+    class_path, options, name = split_spec(method)
+    if class_path in ("tracker", "padtorch.Tracker"):
+        options = {"align": repairs.align or source.case.aligned} | options
+        if source.array is None:
+            raise ValueError(
+                "Tracker needs the base station's array, and none is known; give array"
+            )
+        tracker = Tracker(source.array, source.steps, **options)
+        return _from_stream("Tracker" if name == class_path else name, tracker, source, device)
     with torch.random.fork_rng(devices=[]):  # An untrained module is the same on every rank.
         torch.default_generator.manual_seed(source.seed)
         module = build_predictor(method, source.array, source.steps, source.cutter.target_band)
-    return _from_module(split_spec(method)[2], module, source, device, repairs=repairs)
+    return _from_module(name, module, source, device, repairs=repairs)

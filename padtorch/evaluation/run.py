@@ -26,6 +26,7 @@ from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
 from padtorch.io.parts import Stored
 from padtorch.predictors.loading import NAMED, SHIPPED
+from padtorch.predictors.streaming.cell import Cell
 
 DEFAULT_METHODS = (
     "perfect",
@@ -86,7 +87,7 @@ def expand_all(methods: Any) -> list[Any]:
     if isinstance(methods, Mapping | nn.ModuleDict) and "class_path" not in methods:
         return list(methods.items())
     named = isinstance(methods, tuple) and len(methods) == 2 and isinstance(methods[0], str)
-    single = callable(methods) or isinstance(methods, str | os.PathLike | Mapping)
+    single = callable(methods) or isinstance(methods, Cell | str | os.PathLike | Mapping)
     methods = [methods] if single or (named and callable(methods[1])) else methods
     return [each for entry in methods for each in (ALL_METHODS if entry == "all" else [entry])]
 
@@ -95,7 +96,12 @@ def _check_history(methods: Sequence[Method], source: Source) -> None:
     """Refuse to spend hours on samples that no method will read."""
     named = all(is_reference(x) or (isinstance(x, str) and x in ALL_METHODS) for x in methods)
     history = source.case.history
-    if named and history > _LONG_HISTORY and history * source.users > _MOST_IDLE_SAMPLES:
+    if (
+        named
+        and not source.case.followed
+        and history > _LONG_HISTORY
+        and history * source.users > _MOST_IDLE_SAMPLES
+    ):
         raise ValueError(
             f"a history of {history} for {source.users} users would take very long, and these "
             f"methods gain next to nothing beyond 96 samples; use a history of at most "

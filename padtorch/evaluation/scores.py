@@ -82,7 +82,7 @@ def _timed(row: Contender, piece: Piece, device: torch.device, last: bool) -> tu
         if last:
             raise
         predicted = torch.full_like(piece.window.target, torch.nan)
-    return predicted, clock(device) - start
+    return predicted, (clock(device) - start) / row.calls
 
 
 def _accuracy(predicted: Tensor, target: Tensor, scored: list[int]) -> list[Tensor]:

@@ -1,7 +1,5 @@
 """How close a prediction is to the channel."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,10 +15,8 @@ from padtorch.core.elementary import (
     unit_power,
     widen,
 )
-from padtorch.functional.repair.timing import band_position, peak_timing
+from padtorch.functional.repair.timing import band_position, best_timing
 from padtorch.metrics.eigenbeam import eigenbeam
-
-_TIMING_STEPS = 3
 
 
 def check_pair(predicted: Tensor, actual: Tensor, axes: str = "time, rx, tx, freq") -> None:
@@ -79,13 +75,7 @@ def _turn_onto(estimate: Tensor, truth: Tensor) -> Tensor:
     estimate, scale = unit_power(estimate), item_scale(truth)
     products = widen((estimate.conj() * rescale(truth, 1 / scale)).sum((2, 3)))
     position = band_position(truth.shape[-1], truth.device)
-    timing, fixed = peak_timing(products[:, :, None])[..., None], products.detach()
-    for _ in range(_TIMING_STEPS):  # Newton's method on the squared correlation.
-        terms = fixed * phasor(-timing * position, fixed.dtype)
-        value, first, second = ((terms * position**n).sum(-1, keepdim=True) for n in range(3))
-        curve = math.tau * ((value.conj() * second).real - abs2(first))
-        timing = timing + ((value.conj() * first).imag / nonzero(curve)).clamp(-0.1, 0.1)
-    ramp = phasor(timing * position, products.dtype)
+    ramp = phasor(best_timing(products)[..., None] * position, products.dtype)
     gain = (products * ramp.conj()).sum(-1) / nonzero(abs2(estimate).sum((2, 3, 4)))
     return rescale(estimate * (gain[..., None] * ramp).to(truth.dtype)[:, :, None, None], scale)
 

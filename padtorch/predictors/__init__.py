@@ -4,6 +4,7 @@ from padtorch.predictors.base import Predictor
 from padtorch.predictors.baselines import AlongFrequency, FIRWiener, HoldLast, KalmanAR
 from padtorch.predictors.denoiser import LMMSEDenoiser, LongTermCovariance
 from padtorch.predictors.learned.base import LearnedPredictor, initialize
+from padtorch.predictors.learned.cnn import CNN
 from padtorch.predictors.learned.hybrid import Hybrid
 from padtorch.predictors.learned.sequence import GRU, LSTM, RNN, SequencePredictor, Transformer
 from padtorch.predictors.loading import SHIPPED, build_predictor, load_predictor
@@ -11,11 +12,13 @@ from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.prony import PAD, ScalarProny, VectorProny
 from padtorch.predictors.spectral_pad import SpectralPAD
+from padtorch.predictors.streaming.stream import Stream
+from padtorch.predictors.streaming.tracker import Tracker
 from padtorch.predictors.wrappers.repair import Aligned, FillGaps
 from padtorch.predictors.wrappers.resampled import NearestTone, Resampled
-from padtorch.predictors.wrappers.stream import Stream
 
 __all__ = [
+    "CNN",
     "GRU",
     "LSTM",
     "PAD",
@@ -41,6 +44,7 @@ __all__ = [
     "SequencePredictor",
     "SpectralPAD",
     "Stream",
+    "Tracker",
     "Transformer",
     "VectorProny",
     "build_predictor",

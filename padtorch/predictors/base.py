@@ -2,13 +2,13 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from padtorch.channel.array import PanelArray
-from padtorch.core.checks import Horizon, check_int, check_share, horizon_steps
+from padtorch.core.checks import Horizon, check_int, check_share, horizon_argument, horizon_steps
 from padtorch.core.history import Forecast, History
 
 Callee = nn.Module | Callable[..., Tensor]
@@ -22,6 +22,24 @@ class Layer(nn.Module):
             if name in kwargs and not (takes(self, name) or _takes_anything(self)):
                 sounding_arguments(self, **{name: kwargs.pop(name)})  # Refuses all but None.
         return super().__call__(*args, **kwargs)
+
+    @property
+    def horizon(self) -> Any:
+        """The steps to predict. Assigning to it changes them, here or in the wrapped predictor."""
+        if "horizon" in vars(self):
+            return vars(self)["horizon"]
+        steps = getattr(self, "steps", None)
+        return _wrapped(self).horizon if steps is None else horizon_argument(steps)
+
+    @horizon.setter
+    def horizon(self, horizon: Any) -> None:
+        if type(self).__module__.startswith("padtorch."):
+            set_horizon(self, horizon)
+        else:  # A user's own class may mean anything by it.
+            vars(self)["horizon"] = horizon
+
+    def _check_steps(self, steps: Sequence[float]) -> None:
+        """Raise if these steps cannot be predicted."""
 
     def inner(self) -> Callee | None:
         """Return the module that ``times`` and ``observed`` are passed on to, if any."""
@@ -125,6 +143,20 @@ def checked_share(share: float | None, name: str) -> float | None:
     return share
 
 
+def _wrapped(module: Any) -> Any:
+    return getattr(module, "predictor", getattr(module, "module", None))
+
+
+def set_horizon(module: Any, horizon: Horizon) -> None:
+    """Give a predictor, or the one that it wraps, another horizon."""
+    if not isinstance(module, Layer):
+        raise TypeError(f"the horizon of {type(module).__name__} cannot be changed; build it anew")
+    if getattr(module, "steps", None) is None:
+        return set_horizon(_wrapped(module), horizon)
+    module._check_steps(steps := horizon_steps(horizon))
+    vars(module)["steps"] = steps
+
+
 def _arguments(module: Callee) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(getattr(module, "forward", module)).parameters
 
@@ -180,7 +212,7 @@ def _with_steps(module: Callee, steps: Horizon) -> nn.Module:
 
 def states_error(module: Callee) -> bool:
     """Tell whether a module's ``forecast`` works: it has one, and so has what it wraps."""
-    inner = getattr(module, "predictor", getattr(module, "module", None))
+    inner = _wrapped(module)
     if getattr(module, "outputs", None) is not None:  # Its steps are picked or interpolated.
         return False
     return hasattr(module, "forecast") and (

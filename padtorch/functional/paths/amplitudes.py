@@ -1,6 +1,7 @@
 """The last, differentiable solve for the paths' amplitudes, and the channel that they give."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from padtorch.functional.paths.steering import (
 )
 
 _SPREAD = 0.09  # In resolution cells: the spread of a path within a cluster.
-_POINTS = 3
+POINTS = 3
 _LEAST_SHARE = 0.05  # Of the mean power, for any combination of the polarisations.
 _GOLDEN_ANGLE = 2.39996  # Turns each path's points, so that no direction is preferred.
 _ISOLATED = 0.02  # A path whose neighbours hold less than this share of its power is a point.
@@ -59,7 +60,7 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
     azimuth = azimuth * (1 - EXACT * power.sum(1) / noise).relu()[:, None]
     spread = _doppler_spread(parameters[:, 0] * widths[:, :1], coherence.sqrt() * power[:, None])
     doppler = azimuth * (spread / (2 * _SPREAD)).clamp(max=1)  # (3)
-    angle = torch.arange(_POINTS, device=power.device)[:, None] * (math.tau / _POINTS)
+    angle = torch.arange(POINTS, device=power.device)[:, None] * (math.tau / POINTS)
     angle = angle + _GOLDEN_ANGLE * torch.arange(power.shape[1], device=power.device)
     offsets = torch.stack(
         [doppler[:, None] * angle.cos(), azimuth[:, None] * angle.sin()], 1
@@ -67,8 +68,33 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
     offsets = torch.nn.functional.pad(offsets, (0, 0, 0, 0, 0, 2)) / widths[..., None, None]
     noise = noise.maximum(EXACT * power.sum(1))  # Less would let rounding part the points.
     return PathModel(
-        (parameters[:, :, None] + offsets).flatten(2), power.repeat(1, _POINTS) / _POINTS, noise
+        (parameters[:, :, None] + offsets).flatten(2), power.repeat(1, POINTS) / POINTS, noise
     )
+
+
+def _scaled_gram(steering: Sequence[Tensor], model: PathModel) -> tuple[Tensor, Tensor]:
+    """Return ``D S^H S D`` and the diagonal of ``D = sqrt(p / n)``."""
+    root = (model.power / model.noise[:, None]).sqrt()
+    return rescale(steering_gram(steering), root[..., None] * root[:, None]), root[..., None]
+
+
+def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
+    """Return the Cholesky factor of ``D S^H S D + I``. It depends on no data, so it can be kept."""
+    gram = _scaled_gram(aperture.steering(model.parameters), model)[0]
+    return factorize(add_diagonal(gram, torch.ones_like(model.noise)))
+
+
+def factored_amplitudes(seen: Observation, model: PathModel, factor: Tensor) -> Tensor:
+    """Return the amplitudes ``(S^H S + n / p)^-1 S^H y``, given their :func:`amplitude_factor`."""
+    steering, root = (
+        seen.aperture.steering(model.parameters),
+        (model.power / model.noise[:, None]).sqrt()[..., None],
+    )
+
+    def estimate(matched: Tensor) -> Tensor:
+        return solve_factored(factor, (matched * root).to(factor.dtype)) * root
+
+    return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
 
 
 def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> Tensor:
@@ -83,16 +109,13 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
     shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / nonzero(
         shares.mean(-1, keepdim=True)
     )
-    steering, root = (
-        seen.aperture.steering(model.parameters),
-        (model.power / model.noise[:, None]).sqrt(),
-    )
-    gram = rescale(steering_gram(steering), root[..., None] * root[:, None])
+    steering = seen.aperture.steering(model.parameters)
+    gram, root = _scaled_gram(steering, model)
     factor = factorize(add_diagonal(gram[:, None], 1 / shares))
 
     def estimate(matched: Tensor) -> Tensor:
-        rhs = (matched * root[..., None] @ basis).mT[..., None]
-        return solve_factored(factor, rhs)[..., 0].mT * root[..., None] @ basis.mH
+        rhs = (matched * root @ basis).mT[..., None]
+        return solve_factored(factor, rhs)[..., 0].mT * root @ basis.mH
 
     return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
 
@@ -100,12 +123,17 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
 def channel_at(
     amplitude: Tensor,
     parameters: Tensor,
-    seen: Observation,
+    origin: Tensor,
     times: Tensor,
     tones: Tensor,
     grid: Grid,
+    dtype: torch.dtype,
 ) -> Tensor:
-    """Return the paths' channel ``[user, time, rx, tx, freq]`` at any times and tones."""
-    points = [times - seen.origin[:, :1], *seen.aperture.points[1:3], tones - seen.origin[:, 3:]]
+    """Return the paths' channel ``[user, time, rx, tx, freq]`` at any times and tones.
+
+    ``origin`` is that of the :class:`Observation` that gave the amplitudes.
+    """
+    cols, rows = (torch.arange(size, device=origin.device) for size in grid[1:])
+    points = [x - origin[:, at, None] for at, x in enumerate((times, cols, rows, tones))]
     steering = Aperture(points, [torch.ones_like(x) for x in points]).steering(parameters)
-    return from_series(synthesize_paths(amplitude, steering, seen.data.dtype), grid)
+    return from_series(synthesize_paths(amplitude, steering, dtype), grid)

@@ -128,8 +128,14 @@ def observe_steady(
     precision = history.present / variance.detach().sum(1)
     weight = precision / nonzero(precision.sort(-1).values[:, -1 - precision.shape[1] // 4, None])
     weight = ((weight - _NO_WEIGHT) / (_FULL_WEIGHT - _NO_WEIGHT)).clamp(0, 1)
-    band = bins.user.band
-    if max_doppler is None:  # Paths may be too weak to show in the fit of the whole user.
-        nyquist = 0.5 / usual_gap(history.sample_times)[:, 0]
-        band = band.maximum(resolved_band(history, NEAR_ALIAS).minimum(nyquist))
-    return observe(steady, bins.shifted.grid, band, weight), steady
+    return observe(
+        steady, bins.shifted.grid, search_band(history, bins, max_doppler), weight
+    ), steady
+
+
+def search_band(history: History, bins: BinModel, max_doppler: float | None) -> Tensor:
+    """Return the band in which to look for paths, some too weak to show in the user's fit."""
+    if max_doppler is not None:
+        return bins.user.band
+    nyquist = 0.5 / usual_gap(history.sample_times)[:, 0]
+    return bins.user.band.maximum(resolved_band(history, NEAR_ALIAS).minimum(nyquist))

@@ -25,12 +25,13 @@ _GROWTH = 3.0  # Each round proposes up to this many times its share of paths; m
 _SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
 _FIRST_PATHS = 8  # Round n proposes at most n times this many.
 _FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
-_NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
+NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
+_BAND_MARGIN = 0.25  # In resolution cells.
 _DAMPING = 0.012  # Of the first step after new paths; each further step halves it.
 _SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
 
 
-def _whole_data(seen: Observation, model: PathModel) -> Tensor:
+def whole_data(seen: Observation, model: PathModel) -> Tensor:
     if seen.mask is None:
         return seen.data
     steering = seen.aperture.steering(model.parameters)
@@ -48,6 +49,26 @@ def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]
     return gain @ correlate(
         seen.whole(steering, gain.matmul, model.noise), steering
     ), determined.sum(1)
+
+
+def within_band(model: PathModel, seen: Observation) -> PathModel:
+    """Drop the paths that have left the Doppler band, where they would be aliases of others."""
+    limit = seen.band + _BAND_MARGIN / seen.aperture.widths()[:, 0]
+    return model._replace(power=model.power * (model.parameters[:, 0].abs() <= limit[:, None]))
+
+
+def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
+    """Return what the paths explain of the data, and with how many unknowns."""
+    amplitude, unknowns = fit_amplitudes(seen, model)
+    steering = seen.aperture.steering(model.parameters)
+    return seen.sample(synthesize_paths(amplitude, steering, seen.data.dtype)), unknowns
+
+
+def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
+    """Return the noise variance ``[user]``: the residual's power per degree of freedom."""
+    return mean_power(seen, residual) / (1 - unknowns / math.prod(residual.shape[2:])).clamp(
+        min=0.1
+    )
 
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
@@ -85,7 +106,7 @@ def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, T
     """
     aperture, residual, seen = raw.aperture, raw.data, raw
     noise = nonzero(mean_power(seen, residual))
-    floor, proposed = _NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
+    floor, proposed = NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
     model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
     bins = torch.fft.fftn(raw.data, dim=(3, 4, 5), norm="ortho")
     relaxed, thermal = torch.zeros_like(noise), weak_bin_power(abs2(bins).mean((1, 2)).flatten(1))
@@ -93,17 +114,15 @@ def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, T
         model = add_paths(model, residual, seen, min(proposed, _FIRST_PATHS * at), relaxed)
         model = strongest_paths(model, most)
         for step in range(_STEPS_PER_ROUND + _LAST_STEPS * (at == rounds) + (at < 3)):
-            model = improve_paths(_whole_data(seen, model), aperture, model, _DAMPING / 2**step)
+            model = improve_paths(whole_data(seen, model), aperture, model, _DAMPING / 2**step)
 
-        amplitude, unknowns = fit_amplitudes(seen, model)
-        steering = aperture.steering(model.parameters)
-        fitted = seen.sample(synthesize_paths(amplitude, steering, seen.data.dtype))
+        model = within_band(model, seen)
+        fitted, unknowns = fitted_channel(seen, model)
         correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
         correction = correction[:, None, :, None, None, None]
         seen = raw._replace(data=raw.data * correction)
         residual = seen.data - fitted
-        spare = (1 - unknowns / math.prod(residual.shape[2:])).clamp(min=0.1)
-        noise = mean_power(seen, residual) / spare + floor
+        noise = residual_noise(seen, residual, unknowns) + floor
         relaxed = (relaxed + torch.where(model.noise > _SPARSE_GAIN * noise, -0.5, 0.5)).clamp(0, 1)
         model = model._replace(noise=noise)
     return strongest_paths(model, most), correction

@@ -82,10 +82,16 @@ def _sites(col: Tensor, row: Tensor) -> Tensor:
     return (col[:, :, None] * row[:, None]).flatten(1, 2)
 
 
+def _space_frequency(steering: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    """Return the steering vectors of one sample, ``[user, col * row * freq, path]``."""
+    return _sites(_sites(steering[1], steering[2]).to(dtype), steering[3].to(dtype))
+
+
 def beamform(data: Tensor, steering: Sequence[Tensor]) -> Tensor:
     """Correlate over all axes but time, giving ``[user, series, time, path]``."""
-    sites = _sites(steering[1], steering[2]).conj().to(data.dtype)
-    return (_over_frequency(data, steering[3]) * sites[:, None, None]).sum(3)
+    return (
+        data.flatten(3).flatten(1, 2) @ _space_frequency(steering, data.dtype).conj()
+    ).unflatten(1, data.shape[1:3])
 
 
 def correlate(data: Tensor, steering: Sequence[Tensor]) -> Tensor:
@@ -112,10 +118,9 @@ def correlate_slopes(data: Tensor, steering: Sequence[Tensor], ramps: Sequence[T
 
 def synthesize_paths(amplitude: Tensor, steering: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """Return ``S x`` for amplitudes ``[user, path, series]``."""
-    time, col, row, freq = steering
+    time, col, row, _ = steering
     courses = (amplitude.mT[:, :, None] * time[:, None]).to(dtype)
-    taps = courses[:, :, :, None] * _sites(col, row).to(dtype)[:, None, None]
-    total = taps.flatten(1, 3) @ freq.mT.to(dtype)
+    total = courses.flatten(1, 2) @ _space_frequency(steering, dtype).mT
     return total.view(*courses.shape[:3], col.shape[1], row.shape[1], -1)
 
 

@@ -5,19 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, phasor, rescale, widen
+from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase, widen
 from padtorch.core.frame import map_histories
 from padtorch.core.history import History
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power, strongest, take_bins
-from padtorch.functional.bins.transform import Grid, check_grid
+from padtorch.functional.bins.transform import Grid, check_grid, to_angle_delay
 from padtorch.functional.doppler.band import WIDEST, resolved_band, usual_gap
 from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.doppler.jitter import jitter_variance
+from padtorch.functional.linalg.solvers import regularize, solve
 from padtorch.functional.repair.autofocus import Offsets, initial_turns, lost_doppler, refine
 from padtorch.functional.repair.live_tones import Tones, live_tones, tone_mask
 from padtorch.functional.repair.resampling import check_repairable
-from padtorch.functional.repair.timing import band_position, match_timing
+from padtorch.functional.repair.timing import band_position, best_timing, match_timing
 
 _BINS = 48
 _SATURATION = 10.0  # From this SNR on, bins have the same say in the first estimate.
@@ -230,3 +231,34 @@ def align(
     """
     given = History(history, times, observed)
     return align_live(given, missing, tones, grid, gain, per_rx, per_antenna)[0].data
+
+
+def align_to(data: Tensor, expected: Tensor, noise: Tensor, grid: Grid) -> Tensor:
+    """Give each sample of ``[user, time, rx, tx, freq]`` the phase and timing of its prediction.
+
+    A plain correlation comes first. Then a step of weighted least squares lets all bins count, each
+    by one over its ``noise`` ``[user]`` plus the prediction's error, which grows with its power.
+    """
+    position = band_position(data.shape[-1], data.device)
+    products = (expected.conj() * data).sum((2, 3))
+    ramp = phasor(-best_timing(products)[..., None] * position, data.dtype)
+    data = (
+        data * (ramp * unit_phase((products * ramp).sum(-1, keepdim=True)).conj())[:, :, None, None]
+    )
+
+    slopes = [data * (1j * x).to(data.dtype) for x in (torch.ones_like(position), position)]
+    bins, miss, *slopes = (
+        to_angle_delay(x, grid).unflatten(3, (grid[0], -1)).flatten(2, 3).flatten(3)
+        for x in (expected, expected - data, *slopes)
+    )
+    power, floor = abs2(bins).mean(2, keepdim=True), noise.view(-1, 1, 1, 1)
+    share = (abs2(miss).mean((2, 3), keepdim=True) - floor).relu() / nonzero(
+        power.mean(3, keepdim=True)
+    )
+    rows = rescale(
+        torch.stack([*slopes, miss], 2),
+        nonzero(floor + share * power).rsqrt()[:, :, None].to(power.dtype),
+    )
+    gram = (rows.flatten(3).conj() @ rows.flatten(3).mT).real.double()
+    phase, slope = solve(regularize(gram[..., :2, :2]), gram[..., :2, 2:]).unbind(-2)
+    return data * phasor((phase + slope * position) / math.tau, data.dtype)[:, :, None, None]

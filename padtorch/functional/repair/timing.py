@@ -1,11 +1,14 @@
 """Timing offsets between the samples of a channel."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, phasor
+from padtorch.core.elementary import abs2, nonzero, phasor, widen
 
 _OVERSAMPLING = 8
+_NEWTON_STEPS = 3
 _FINE = 32  # Points to a tap, at which magnitudes are matched.
 
 
@@ -45,3 +48,15 @@ def match_timing(beams: Tensor, present: Tensor) -> Tensor:
         offsets = shifts[(match * (1 - 0.1 * shifts.abs() / tones)).argmax(-1)]
         reference = (spectra * phasor(offsets[..., None, None] * share, spectra.dtype)).sum(1, True)
     return offsets
+
+
+def best_timing(products: Tensor) -> Tensor:
+    """Do as :func:`peak_timing` for ``[..., freq]``, off the grid by Newton's method."""
+    position, fixed = band_position(products.shape[-1], products.device), widen(products.detach())
+    timing = peak_timing(fixed[..., None, :])[..., None]
+    for _ in range(_NEWTON_STEPS):
+        terms = fixed * phasor(-timing * position, fixed.dtype)
+        value, first, second = ((terms * position**n).sum(-1, keepdim=True) for n in range(3))
+        curve = math.tau * ((value.conj() * second).real - abs2(first))
+        timing = timing + ((value.conj() * first).imag / nonzero(curve)).clamp(-0.1, 0.1)
+    return timing[..., 0]

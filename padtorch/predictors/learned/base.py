@@ -35,8 +35,9 @@ def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Modu
                 nn.init.constant_(parameter, float(scale))
             else:
                 draw = torch.rand(parameter.shape, generator=generator, device=generator.device)
+                fans = sum(parameter.shape[:2]) * math.prod(parameter.shape[2:])
                 with torch.no_grad():
-                    parameter.copy_((2 * draw - 1) / math.sqrt(sum(parameter.shape) / 6))
+                    parameter.copy_((2 * draw - 1) / math.sqrt(fans / 6))
     return network
 
 
@@ -75,10 +76,15 @@ class LearnedPredictor(Predictor):
         self.min_history, self.max_history = min_history, max_history
         self.array, self.budget = checked_array(array), checked_share(budget, "budget")
 
+    def _check_steps(self, steps: Sequence[float]) -> None:
+        check_served(steps, self.max_horizon)
+
     def options(self) -> dict[str, Any]:
         """Return the arguments that rebuild this module, less ``array`` and ``horizon``."""
         names = inspect.signature(type(self)).parameters
-        return {k: getattr(self, k) for k in names if k != "array" and hasattr(self, k)}
+        return {
+            k: getattr(self, k) for k in names if k not in ("array", "horizon") and hasattr(self, k)
+        }
 
     def forward(
         self, history: Tensor, array: PanelArray | None = None, *, steps: Horizon | None = None

@@ -1,4 +1,4 @@
-"""Networks that map ``[series, time, features]`` to ``[series, outputs]``."""
+"""The networks that regress the future. The first two map ``[series, time, features]``."""
 
 import torch
 from torch import Tensor, nn
@@ -74,3 +74,24 @@ class AttentionNetwork(nn.Module):
         rates = 50.0 ** -(torch.arange(half, dtype=tokens.dtype, device=tokens.device) / half)
         angles = age[:, None] * rates
         return self.head(self.blocks(tokens + torch.cat([angles.sin(), angles.cos()], -1))[:, -1])
+
+
+class ResidualNetwork(nn.Module):
+    """Residual blocks of 3 x 3 convolutions on ``[image, beam, tap, channel]``, wrapping around."""
+
+    def __init__(self, inputs: int, hidden: int, layers: int, outputs: int) -> None:
+        super().__init__()
+        self.embed, self.head = nn.Linear(inputs, hidden), _head(hidden, outputs)
+        self.spread = nn.ModuleList(nn.Conv2d(hidden, hidden, 3) for _ in range(layers))
+        self.mix = nn.ModuleList(nn.Conv2d(hidden, hidden, 1) for _ in range(layers))
+
+    def forward(self, features: Tensor) -> Tensor:
+        state = self.embed(features)
+        for spread, mix in zip(self.spread, self.mix, strict=True):
+            wrapped = nn.functional.silu(state)
+            for axis in (1, 2):
+                wrapped = torch.cat(
+                    [wrapped.narrow(axis, -1, 1), wrapped, wrapped.narrow(axis, 0, 1)], axis
+                )
+            state = state + mix(nn.functional.silu(spread(wrapped.movedim(-1, 1)))).movedim(1, -1)
+        return self.head(state)

@@ -1,6 +1,5 @@
 """The learned baselines: sequence networks that regress the future directly."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
@@ -11,21 +10,19 @@ from torch import Tensor, nn
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_choice, check_int, whole_steps
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import as_real, columns, nonzero, unit_phase, widen
+from padtorch.core.elementary import columns, widen
 from padtorch.core.frame import as_series
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_count, bin_power
 from padtorch.functional.bins.transform import Grid, from_angle_delay, to_angle_delay
-from padtorch.functional.doppler.grid import exponentials
 from padtorch.functional.doppler.interpolation import at_steps
-from padtorch.functional.linalg.gram import forward_backward, lag_sums, mean_diagonal, time_gram
+from padtorch.functional.linalg.gram import time_gram
 from padtorch.functional.linear_prediction import Solver
 from padtorch.functional.pad import extend_bins
 from padtorch.functional.vector_prony import half_the_history
 from padtorch.predictors.learned.base import LearnedPredictor, check_served, initialize
 from padtorch.predictors.learned.networks import AttentionNetwork, RecurrentNetwork
-
-_FEATURES = 7
+from padtorch.predictors.learned.series import FEATURES, extend_series
 
 
 class SequencePredictor(LearnedPredictor):
@@ -68,7 +65,7 @@ class SequencePredictor(LearnedPredictor):
         check_int(layers, "layers", high=64)
         check_choice(domain, "domain", ("angle-delay", "antenna"))
         self.domain, self.hidden, self.layers = domain, hidden, layers
-        sizes = (_FEATURES, hidden, layers, 2 * self.max_horizon)
+        sizes = (FEATURES, hidden, layers, 2 * self.max_horizon)
         with torch.device("meta"):
             cell = self._cell
             network = AttentionNetwork(*sizes) if cell is None else RecurrentNetwork(cell, *sizes)
@@ -90,7 +87,8 @@ class SequencePredictor(LearnedPredictor):
         shape = (users, len(steps), *history.shape[2:])
 
         def extend(groups: Tensor, noise: Tensor) -> Tensor:
-            return columns(self._extend(groups, noise, precision), steps)
+            run = partial(map_chunks, self._run, item_dims=2, cost=self.hidden / FEATURES / 2)
+            return columns(extend_series(run, groups, noise, self.max_horizon, precision), steps)
 
         if self.domain == "antenna":
             series = as_series(widen(history))
@@ -100,33 +98,6 @@ class SequencePredictor(LearnedPredictor):
         own, order = bin_count(bins.shape[-1], self.budget), half_the_history(samples)
         future = extend_bins(bins, bin_power(bins), own, order, steps, extend, Solver())
         return from_angle_delay(future.reshape(shape), grid)
-
-    def _extend(self, groups: Tensor, noise: Tensor, precision: torch.dtype) -> Tensor:
-        """Map ``[user, group, series, time]`` to all steps that the weights serve."""
-        samples = groups.shape[-1]
-        gram = forward_backward(time_gram(groups))
-        power, sums = mean_diagonal(gram), lag_sums(gram)
-        turn = exponentials(unit_phase(sums[..., 1]).angle() / math.tau, samples + self.max_horizon)
-        unturn, level = turn[..., :samples].conj(), nonzero(power)[..., None]
-
-        centred = groups * (unturn * level.rsqrt())[:, :, None]
-        phase = unit_phase(centred[..., -1:])
-        pairs = torch.arange(samples, 0, -1, device=groups.device)
-        correlation = torch.stack([sums / pairs, gram[..., 0, :]], -1) * (unturn / level)[..., None]
-        snr = (1 + power / noise[:, None]).log().clamp(max=12) / 4 - 1
-        context = torch.cat(
-            [
-                as_real(correlation.flip(-2)).flatten(-2),
-                snr[..., None, None].expand_as(turn[..., :samples, None]),
-            ],
-            -1,
-        )
-        context = context[:, :, None].expand(*groups.shape, -1).to(precision)
-        features = torch.cat([as_real(centred * phase.conj()).to(precision), context], -1)
-
-        outputs = map_chunks(self._run, features, item_dims=2, cost=self.hidden / _FEATURES / 2)
-        future = torch.view_as_complex(outputs.double().unflatten(-1, (-1, 2))) * phase
-        return future * (turn[..., samples:] * level.sqrt() * (power > 0)[..., None])[:, :, None]
 
 
 class RNN(SequencePredictor):

@@ -61,9 +61,9 @@ class Adapter(SoundingLayer):
             x if x is None else horizon_steps(x) for x in (horizon, outputs)
         )
         if self.steps is not None:
-            self._check_outputs(self.steps)
+            self._check_steps(self.steps)
 
-    def _check_outputs(self, steps: Sequence[float]) -> None:
+    def _check_steps(self, steps: Sequence[float]) -> None:
         outputs = self.outputs or steps
         gapless = isinstance(horizon_argument(outputs), int)
         if not (set(steps) <= set(outputs) or (gapless and max(steps) <= len(outputs))):
@@ -111,7 +111,7 @@ class Adapter(SoundingLayer):
         if outputs is None:
             return call(self.module, given, steps, **self.options)
         wanted = self.steps or outputs if steps is None else horizon_steps(steps)
-        self._check_outputs(wanted)
+        self._check_steps(wanted)
         future = call(self.module, given._replace(data=given.data.clone()), **self.options)
 
         def pick(chosen: Sequence[float]) -> Tensor:

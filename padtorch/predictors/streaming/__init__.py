@@ -1,0 +1,1 @@
+"""Predicting sounding by sounding, for users who come and go."""
