@@ -11,14 +11,15 @@ from matplotlib.figure import Figure
 import padtorch as pt
 
 PERIOD = 10  # Slots of 0.5 ms between soundings.
-WARM_UP = 16  # Soundings before the plot starts.
+WARM_UP = 24  # Soundings before the plot starts.
 
 
-def main(periods: int, output: str) -> None:
+def main(periods: int, output: str, users: int = 8) -> None:
     scenario, generator = pt.Scenario(speed_kmh=30.0), torch.Generator().manual_seed(0)
-    h = pt.CDL(scenario).sample(8, (WARM_UP + periods) * PERIOD + 1, generator=generator)
+    h = pt.CDL(scenario).sample(users, (WARM_UP + periods) * PERIOD + 1, generator=generator)
     slots = [slot / PERIOD for slot in range(1, PERIOD + 1)]
     streams = {
+        "Tracker": pt.Tracker(scenario.bs_array, slots),
         "SpectralPAD": pt.Stream(pt.SpectralPAD(scenario.bs_array, slots), history=16),
         "No prediction": pt.Stream(pt.HoldLast(slots), history=1),
     }

@@ -10,6 +10,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import padtorch as pt
+from padtorch.core.precision import guarded
 from padtorch.evaluation import Case, evaluate
 from padtorch.evaluation.run import ALL_METHODS, _blocks
 from padtorch.evaluation.sources import GeneratedSource
@@ -40,11 +41,12 @@ class TF32(TorchDispatchMode):
 
 @contextmanager
 def tf32():
-    torch.set_float32_matmul_precision("high")
+    level = "high" if hasattr(torch.backends, "fp32_precision") else "medium"  # It reaches CPUs.
+    torch.set_float32_matmul_precision(level)
     try:
         with TF32():
             yield
-        assert torch.get_float32_matmul_precision() == "high"
+        assert torch.get_float32_matmul_precision() == level
     finally:
         torch.set_float32_matmul_precision("highest")
 
@@ -119,6 +121,19 @@ def test_users_set_the_chunk_size():
 def test_a_mask_on_the_cpu_serves_any_device():
     lost, history = torch.arange(16) == 3, channel().to("meta")
     assert pt.Aligned(pt.FillGaps(pt.HoldLast(1)))(history, lost).is_meta
+
+
+def test_cudas_tf32_flag_leaves_cpu_tensors_alone(monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    assert guarded(channel(1)).dtype == torch.complex64
+    assert guarded(channel(1).to("meta")).dtype == torch.complex128
+
+
+def test_the_selftest_without_a_gpu_says_so(padtorch, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert (
+        "tests the CPU" in padtorch("selftest", "--users", 2, "--rounds", 1, "--methods", "pad").out
+    )
 
 
 def test_a_mac_trains_on_its_cpu(monkeypatch):

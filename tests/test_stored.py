@@ -111,7 +111,7 @@ def test_what_a_release_saved_whole_works_as_if_built_today(release):
 
 def test_the_saved_modules_cover_the_public_ones():
     kinds = {x for x in vars(pt).values() if isinstance(x, type) and issubclass(x, torch.nn.Module)}
-    assert {kind.__name__ for kind in kinds} - set(modules.second_release()) == {"Predictor"}
+    assert {kind.__name__ for kind in kinds} - set(modules.second_release()) == {"Predictor", "CNN"}
 
 
 def test_the_state_of_an_interpolated_module_loads():

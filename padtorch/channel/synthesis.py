@@ -159,7 +159,7 @@ def synthesize(
     ``times`` is ``[time]`` or ``[user, time]``, and ``tones`` count from the scenario's first.
     The channel is written to ``out``, if that is given.
     """
-    if reduced_products() and dtype == torch.complex64:
+    if reduced_products(rays.power.is_cpu) and dtype == torch.complex64:
         exact = synthesize(rays, scenario, times, torch.complex128, tones)
         return exact.to(dtype) if out is None else out.copy_(exact)
     phasors = torch.view_as_real(phasor(rays.phases.flatten(1, 2).flatten(2) / math.tau, dtype))

@@ -52,7 +52,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--columns",
         type=list[str],
         default=list(DEFAULT_COLUMNS),
-        help=f"The table's columns, from {', '.join(COLUMNS)}. JSON and CSV hold them all. With "
+        help=f"The table's columns, from {', '.join(COLUMNS)}. "
+        "JSON and CSV hold all that are known. With "
         "--align, the default shows the aligned NMSE and SGCS.",
     )
     parser.add_argument(
@@ -194,7 +195,8 @@ def run(options: Namespace) -> None:
         isinstance(m, dict) and m.get("align") for m in methods
     ):
         options.columns = list(ALIGNED_COLUMNS)
-    if options.throughput and "throughput" not in options.columns:
+    options.throughput |= bool({"throughput", "bler"} & set(options.columns))
+    if options.throughput and not {"throughput", "bler"} & set(options.columns):
         options.columns = [*options.columns, "throughput", "bler"]
     if options.data is not None:
         file = open_file(options.data, options)
@@ -220,6 +222,7 @@ def run(options: Namespace) -> None:
             share_work=options.devices * options.num_nodes > 1,
             progress=progress,
             throughput=options.throughput,
+            flops="flops_per_user" in options.columns,
         )
     if reports:
         console = Console()

@@ -28,7 +28,7 @@ _SEARCH_USERS = 16
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--output", type=str | None, help="Also write the table to this file.")
     add_device_argument(parser)
-    parser.set_defaults(device="cuda")
+    parser.set_defaults(device="auto")
     parser.add_argument("--users", type=int, default=64, help="The batch that is timed.")
     parser.add_argument("--rounds", type=int, default=5, help="Timed runs of each predictor.")
     parser.add_argument(
@@ -38,6 +38,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 @torch.no_grad()
 def run(options: Namespace) -> None:
+    if options.device == "auto":
+        options.device = "cuda" if torch.cuda.is_available() else "cpu"
+        if options.device == "cpu":
+            print("torch finds no GPU, so this tests the CPU.")
     device, scenario = checked_device(options.device), Scenario(speed_kmh=30.0)
     check_int(options.users, "users")
     check_int(options.rounds, "rounds")

@@ -41,4 +41,6 @@ def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def readable(x: Tensor) -> bool:
     """Tell whether the values of ``x`` can be looked at, which tracing and ``meta`` rule out."""
-    return not (x.is_meta or torch.compiler.is_compiling())
+    return not (
+        x.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    )

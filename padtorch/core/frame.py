@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.utils.data import get_worker_info
 
 from padtorch.core.checks import check_samples
 from padtorch.core.chunks import map_chunks_to_many
 from padtorch.core.constants import is_traced
 from padtorch.core.elementary import item_scale, rescale
 from padtorch.core.history import History
-from padtorch.core.precision import guarded
+from padtorch.core.precision import guarded, without_autocast
 
 
 def without_autograd(*inputs: Tensor) -> AbstractContextManager[Any]:
@@ -55,9 +56,11 @@ def map_histories(
     history = history.checked()
     check_samples(history.data.shape[-4], needed, method)
     sounding = history.sounding()
+    # A DataLoader's worker cannot hand on a result that carries the gradients of weights.
+    tracked = learnable and (is_traced() or get_worker_info() is None)
 
     def scaled(data: Tensor, *rest: Tensor) -> list[Tensor]:
-        with nullcontext() if learnable else without_autograd(data, *rest):
+        with nullcontext() if tracked else without_autograd(data, *rest), without_autocast(data):
             chunk = History(data, **dict(zip(sounding, rest, strict=False))).masked()
             scale = item_scale(chunk.data).flatten()
             chunk = chunk if newest is None else chunk.newest(newest)

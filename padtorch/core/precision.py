@@ -5,6 +5,9 @@ extrapolation amplifies that far above the noise. The setting is the caller's an
 threads, so it is only read. While it is on, the data is widened to double precision instead.
 """
 
+from contextlib import AbstractContextManager
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,14 +15,21 @@ from padtorch.core.elementary import widen
 
 
 @torch.compiler.assume_constant_result
-def reduced_products() -> bool:
-    """Tell whether torch may round the inputs of single-precision products, on any device."""
-    backends = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
+def reduced_products(on_cpu: bool) -> bool:
+    """Tell whether torch may round the inputs of single-precision products, on a CPU or a GPU."""
     if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on, both spellings end up here.
-        return any(getattr(b, "fp32_precision", "") in ("tf32", "bf16") for b in backends)
-    return torch.get_float32_matmul_precision() != "highest"
+        backend = (
+            getattr(torch.backends.mkldnn, "matmul", None) if on_cpu else torch.backends.cuda.matmul
+        )
+        return getattr(backend, "fp32_precision", "") in ("tf32", "bf16")
+    return torch.get_float32_matmul_precision() in (("medium",) if on_cpu else ("high", "medium"))
 
 
 def guarded(x: Tensor) -> Tensor:
     """Return a complex tensor at a precision whose products are not rounded."""
-    return widen(x) if reduced_products() else x
+    return widen(x) if reduced_products(x.is_cpu) else x
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    """Switch autocast off on the device of ``x``. Half precision does more harm than TF32."""
+    return torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False)

@@ -2,6 +2,7 @@
 
 from padtorch.evaluation.cases import Case, default_cases, nr_link, reference_cases
 from padtorch.evaluation.diagnosis import Diagnosis, diagnose
+from padtorch.evaluation.flops import count_flops
 from padtorch.evaluation.path_plot import plot_paths
 from padtorch.evaluation.report import write_report
 from padtorch.evaluation.results import Results
@@ -16,6 +17,7 @@ __all__ = [
     "Estimate",
     "Results",
     "Row",
+    "count_flops",
     "default_cases",
     "diagnose",
     "evaluate",

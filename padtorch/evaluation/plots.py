@@ -98,6 +98,20 @@ def error_against_distance(results: Comparison) -> Figure:
     return _by_case(results, "Tones from the sounded band", "NMSE (dB)", curve)
 
 
+def error_against_time(results: Comparison) -> Figure:
+    """Plot the NMSE against the soundings for which users have been followed."""
+
+    def curve(row: Row) -> tuple[Any, list[float]]:
+        return results.cases[row.case].get("instants"), row.nmse_db_by_instant or []
+
+    figure = _by_case(results, "Soundings since the user joined", "NMSE (dB)", curve)
+    for axes in figure.axes:
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        _cap_errors(axes)
+    return figure
+
+
 def rate_against_snr(results: Comparison) -> Figure:
     """Plot the sum rate against the receiver SNR, one panel for each case."""
     snrs = results.curve_snrs_db
@@ -137,7 +151,14 @@ def across_cases(results: Comparison, column: str) -> Figure:
     return _finish(figure, [axes])
 
 
-PLOTS = ("rate_vs_snr", "error_vs_horizon", "across_cases", "rate_by_slot", "error_vs_distance")
+PLOTS = (
+    "rate_vs_snr",
+    "error_vs_horizon",
+    "across_cases",
+    "rate_by_slot",
+    "error_vs_distance",
+    "error_vs_time",
+)
 
 
 def figures(results: Comparison, column: str = "nmse_db") -> dict[str, Figure]:
@@ -152,4 +173,6 @@ def figures(results: Comparison, column: str = "nmse_db") -> dict[str, Figure]:
         found["rate_by_slot"] = rate_by_slot(results)
     if any(row.nmse_db_by_tone for row in results.rows):
         found["error_vs_distance"] = error_against_distance(results)
+    if any(row.nmse_db_by_instant for row in results.rows):
+        found["error_vs_time"] = error_against_time(results)
     return found

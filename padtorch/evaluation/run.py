@@ -19,7 +19,7 @@ from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, contender, is_reference
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.rows import Row
-from padtorch.evaluation.scores import score_drops, summarize
+from padtorch.evaluation.scores import flops_per_user, score_drops, summarize
 from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
 from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.io import ChannelFile
@@ -174,6 +174,7 @@ def evaluate(
     share_work: bool = False,
     progress: Callable[[int, int], None] | None = None,
     throughput: bool = False,
+    flops: bool = False,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -195,6 +196,7 @@ def evaluate(
         progress: Called with the work done and the work in all.
         throughput: Also run each drop for 12 soundings with link adaptation, for the delivered
             throughput and the BLER. It needs Sionna.
+        flops: Also count each predictor's operations on one user; see :func:`count_flops`.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -247,6 +249,11 @@ def evaluate(
             summarize(name, row, [scores[number, row.name, drop] for drop in drops])
             for row in plans[number]
         ]
+        if flops:
+            pairs = zip(found_rows, plans[number], strict=True)
+            found_rows = [
+                replace(x, flops_per_user=flops_per_user(row, target)) for x, row in pairs
+            ]
         table += (
             _with_links(found_rows, number + len(cases), sources, scores) if runs else found_rows
         )

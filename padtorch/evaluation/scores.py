@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from padtorch.channel.windows import Window
 from padtorch.core.checks import ShortHistoryError
 from padtorch.core.elementary import abs2
+from padtorch.evaluation.flops import count_flops
 from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
 from padtorch.evaluation.methods import Contender
 from padtorch.evaluation.rows import Estimate, Row
@@ -59,16 +61,30 @@ def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> T
     return torch.cat(rates, -1).transpose(0, 1)
 
 
+def _first_user(window: Window) -> Window:
+    shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
+    return Window(
+        **{k: x if x is None or k in shared else x[:1] for k, x in window._asdict().items()}
+    )
+
+
 def _warm_up(row: Contender, piece: Piece, device: torch.device) -> None:
     """Keep what a first call sets up, such as a GPU's kernels and plans, out of the timing."""
     if row.kind == "predictor" and not row.warm:
-        window, users = piece.window, slice(1 if device.type == "cpu" else None)
-        shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
-        parts = {
-            k: x if x is None or k in shared else x[users] for k, x in window._asdict().items()
-        }
-        row.predict(Piece(Window(**parts), None))
+        row.predict(
+            Piece(_first_user(piece.window) if device.type == "cpu" else piece.window, None)
+        )
         row.warm = True
+
+
+def flops_per_user(row: Contender, device: torch.device) -> float | None:
+    """Count a predictor's operations on the first user; a stream's for each sounding."""
+    if row.kind != "predictor":
+        return None
+    whole = row.source.cutter.split(next(row.source.pieces([0], device)).window)[-1]
+    raw = _first_user(whole)
+    piece = Piece(raw.newest(row.source.case.history), None, raw)
+    return count_flops(partial(row.predict, piece)) / row.calls
 
 
 def _timed(row: Contender, piece: Piece, device: torch.device, last: bool) -> tuple[Tensor, float]:

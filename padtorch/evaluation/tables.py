@@ -46,6 +46,10 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
         "throughput": ("Throughput (bit/RE)", lambda row: _interval(row.throughput, 1)),
         "bler": ("BLER (%)", lambda row: _interval(row.bler, 1, 100)),
         "ms_per_user": ("ms per user", lambda r: f"{r.ms_per_user:.2f}" if r.ms_per_user else ""),
+        "flops_per_user": (
+            "MFLOPs per user",
+            lambda r: "" if r.flops_per_user is None else f"{r.flops_per_user / 1e6:,.1f}",
+        ),
         "parameters": ("Parameters", lambda r: "" if r.parameters is None else f"{r.parameters:,}"),
     }
 )
@@ -113,12 +117,12 @@ def terminal_table(
 def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     """Return one table of methods against cases; whichever are more run down the side.
 
-    Parameter counts and times, if among ``columns``, are those of the method's first case.
+    Counts and times, if among ``columns``, are those of the method's first case.
     """
     for column in columns:
         check_choice(column, "each entry of columns", COLUMNS)
     results = replace(results, rows=_shown(results))
-    shared = [key for key in columns if key in ("ms_per_user", "parameters")]
+    shared = [key for key in columns if key in ("ms_per_user", "parameters", "flops_per_user")]
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)
     lines = [[corner, *results.cases, *(COLUMNS[key][0] for key in shared)]]

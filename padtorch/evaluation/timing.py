@@ -39,9 +39,13 @@ def median_ms(
     return {name: 1e3 * statistics.median(found[1:]) for name, found in times.items()}
 
 
-def yardstick(history: Tensor, array: PanelArray) -> Tensor:
-    """Transform the history once over columns, rows and frequency."""
-    return torch.fft.ifftn(history.unflatten(-2, array.grid), dim=(-3, -2, -1))
+def yardstick(history: Tensor, array: PanelArray) -> None:
+    """Transform the history once over columns, rows and frequency.
+
+    On a CPU it goes in small pieces, so that the time is the FFT's and not that of fresh pages.
+    """
+    for piece in history.split(2 if history.is_cpu else len(history)):
+        torch.fft.ifftn(piece.unflatten(-2, array.grid), dim=(-3, -2, -1))
 
 
 def clock(device: torch.device) -> float:

@@ -10,14 +10,17 @@ from padtorch.core.checks import Horizon, check_int, check_range
 from padtorch.functional.bins.grid_shift import MAX_GRIDS
 from padtorch.functional.pooled_pad import DEFAULT_POOLING, DEFAULT_RIDGE, pooled_pad
 from padtorch.predictors.base import Predictor, checked_array, checked_order, checked_share
+from padtorch.predictors.options_state import CarriesOptions
 
 
-class PooledPAD(Predictor):
+class PooledPAD(CarriesOptions, Predictor):
     """PAD for noisy histories; see :func:`padtorch.functional.pooled_pad`.
 
     It needs no speed, SNR or tuning. With ``learnable``, the ridge and the three pooling weights
     become the parameters ``log_ridge`` and ``log_pooling``.
     """
+
+    _CARRIED = ("order", "budget", "grids")
 
     def __init__(
         self,

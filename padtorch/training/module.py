@@ -15,6 +15,7 @@ from padtorch.metrics.accuracy import aligned_nmse
 from padtorch.predictors.learned.base import LearnedPredictor
 from padtorch.predictors.learned.hybrid import Hybrid
 from padtorch.predictors.loading import build_predictor, split_spec
+from padtorch.predictors.options_state import weights_only
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.wrappers.adapter import Adapter, adapt
 from padtorch.predictors.wrappers.calling import run_window, scored_entries
@@ -202,4 +203,6 @@ class PredictorModule(LightningModule):
         options |= self.hparams["export_args"] or {}
         if isinstance(module, Hybrid):
             options.pop("version", None)  # The tensors tell it.
-        return module.state_dict(), WeightsInfo(source, options, steps, history, about)
+        return weights_only(module.state_dict()), WeightsInfo(
+            source, options, steps, history, about
+        )

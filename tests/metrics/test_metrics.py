@@ -104,3 +104,21 @@ def test_the_aligned_nmse_ignores_phase_timing_and_gain_alone():
     found = pt.aligned_nmse(faults.apply(noisy, generator=seeded())[0], clean)
     assert found == pytest.approx(10 * math.log10(0.01 / 1.01), abs=0.15)
     assert pt.aligned_nmse(0 * clean, clean) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(("layer", "subband"), [(2, 1), (1, 4), (3, 4)])
+def test_sgcs_of_a_layer_and_a_subband(layer, subband):
+    pair = [white(1, 2, 6, 10, seed=seed) for seed in (0, 1)]
+    vectors = [
+        torch.stack(
+            [
+                torch.linalg.svd(part.movedim(-1, 0).flatten(0, 1))[2][layer - 1]
+                for part in x[0].split(subband, -1)
+            ]
+        )
+        for x in pair
+    ]
+    expected = (vectors[0] * vectors[1].conj()).sum(-1).abs().square().mean()
+    assert pt.sgcs(*pair, layer=layer, subband=subband).item() == pytest.approx(expected.item())
+    with pytest.raises(ValueError, match="1 is the strongest"):
+        pt.sgcs(*pair, layer=0)

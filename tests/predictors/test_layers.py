@@ -2,11 +2,13 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 
 import padtorch as pt
+from padtorch import functional
 from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda, seeded, waves, white
 
 FITTING = {
@@ -24,6 +26,7 @@ ON_ARRAYS = {
     "RNN": lambda array, horizon: pt.RNN(array, horizon, hidden=8, layers=2),
     "LSTM": lambda array, horizon: pt.LSTM(array, horizon, hidden=8, domain="antenna"),
     "Transformer": lambda array, horizon: pt.Transformer(array, horizon, hidden=8),
+    "CNN": lambda array, horizon: pt.CNN(array, horizon, hidden=4, layers=1, samples=8),
     "learnable PooledPAD": lambda array, horizon: pt.PooledPAD(array, horizon, learnable=True),
 }
 PREDICTORS = (
@@ -177,11 +180,64 @@ def test_compile(predictor, backend):
     assert_near(compiled(history), predictor(history), 1e-9)
 
 
-def test_export(predictor):
+def test_export_with_a_dynamic_batch(predictor):
     torch.compiler.reset()
-    exported = torch.export.export(predictor, (channel(2, 6),)).module()
-    history = channel(2, 6, seed=1)
+    shapes = [{0: torch.export.Dim("users", min=2, max=4096)}]
+    exported = torch.export.export(predictor, (channel(2, 6),), dynamic_shapes=shapes).module()
+    history = channel(5, 6, seed=1)
     assert_near(exported(history), predictor(history), 1e-4)
+
+
+def test_forward_mode_and_gradients_for_each_user(predictor):
+    history = channel(2, 8, 10.0, dtype=torch.complex128)
+    tangent = white(*history.shape)
+    ahead, behind = (predictor(history + step * tangent) for step in (1e-7, -1e-7))
+    assert_near(torch.func.jvp(predictor, (history,), (tangent,))[1], (ahead - behind) / 2e-7, 1e-4)
+
+    def energy(x):
+        return functional.abs2(predictor(x)).sum()
+
+    assert_near(
+        torch.func.vmap(torch.func.grad(energy))(history), torch.func.grad(energy)(history), 1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["hybrid", "rnn", "learnable PooledPAD"])
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_inside_a_data_loaders_worker(name):
+    predictor, history = PREDICTORS[name](ARRAY, 3), channel(2)
+    loader = torch.utils.data.DataLoader(
+        history, 2, num_workers=1, collate_fn=lambda x: predictor(torch.stack(x)), timeout=60
+    )
+    assert_near(next(iter(loader)), predictor(history).detach(), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("make", "option"),
+    [
+        (partial(pt.Hybrid, hidden=4, lines=8), {"grids": 2}),
+        (partial(pt.GRU, hidden=4), {"domain": "antenna"}),
+        (partial(pt.CNN, hidden=4), {"max_history": 6}),
+        (partial(pt.PooledPAD, learnable=True), {"budget": 0.1}),
+    ],
+)
+def test_a_state_dict_carries_the_options_that_change_its_result(make, option):
+    made, fresh, old = make(ARRAY, 2, **option), make(ARRAY, 2), make(ARRAY, 2)
+    fresh.load_state_dict(made.state_dict())
+    old.load_state_dict({k: v for k, v in made.state_dict().items() if k != "_options"})
+    assert torch.equal(fresh(channel()), made(channel()))
+    assert not torch.equal(old(channel()), made(channel()))
+    with pytest.warns(UserWarning, match=f"keeps its {next(iter(option))}"):
+        made.load_state_dict(old.state_dict())
+
+
+def test_assigning_the_horizon(build):
+    wrapped = pt.FillGaps(build(ARRAY, 3))
+    wrapped.horizon = [2]
+    assert (wrapped.horizon, wrapped.predictor.steps) == ([2], (2,))
+    assert wrapped(channel()).shape[1] == 1
+    with pytest.raises(ValueError, match="horizon must"):
+        wrapped.horizon = 0
 
 
 def test_bad_input(build, predictor):

@@ -109,6 +109,8 @@ def test_as_a_layer():
     for factor, tolerance in ((2.0**-40, 1e-6), (2.0**30, 1e-6), (0.6 + 0.8j, 0.03)):
         assert_near(predictor(history * factor) / factor, future, tolerance)
     assert_near(predictor(history[:, None].conj().resolve_conj().conj())[:, 0], future, 1e-6)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(predictor(history), future)
     assert predictor(history[:0]).shape == (0, 2, 2, 16, 20)
     history[0, 1, 0, 3, 2] = torch.nan
     broken = predictor(history)

@@ -35,7 +35,7 @@ def best_grid_shift(history: Tensor, grid: Grid) -> Tensor:
     a sinusoid of the shift, with the phase of ``sum r[l] r[N - l]``. The shift is its peak. The
     newest sample of ``[user, time, rx, tx, freq]`` is enough.
     """
-    newest = history[:, -1].reshape(len(history), -1, *grid[1:], history.shape[-1])
+    newest = history[:, -1].reshape(history.shape[0], -1, *grid[1:], history.shape[-1])
     peaks = []
     for axis in (2, 3, 4):
         correlation = _autocorrelation(newest.movedim(axis, -1).flatten(1, -2))

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from padtorch.core.constants import built_once
+from padtorch.core.constants import built_once, is_traced
 from padtorch.core.elementary import as_real, widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power, clear_bins, put_bins, strongest, take_bins
@@ -66,8 +67,11 @@ class BinStatistics(NamedTuple):
         share = share / share.sum(-1, keepdim=True)
 
         def pool(values: Tensor) -> Tensor:
-            flat, bag = values.reshape(len(index), -1), torch.nn.functional.embedding_bag
-            return bag(index, flat, per_sample_weights=share, mode="sum").view(values.shape)
+            flat = values.flatten(0, 1).flatten(1) if values.ndim > 2 else values.reshape(-1, 1)
+            if is_traced() or unpack_dual(flat).tangent is not None:  # The fused form has no JVP.
+                return (flat[index] * share[..., None]).sum(1).view_as(values)
+            bag = torch.nn.functional.embedding_bag
+            return bag(index, flat, per_sample_weights=share, mode="sum").view_as(values)
 
         return pool
 
@@ -136,7 +140,7 @@ class BinGroups(NamedTuple):
         parts = flat.unflatten(3, (groups, -1)).movedim(3, 1)
         shared = (taps[:, own:].mT @ parts.flatten(3)).unflatten(3, (series, -1))
         shared = shared.movedim(1, 3).flatten(3)
-        return put_bins(shared, self.places, separate).reshape(len(taps), -1, *self.shape)
+        return put_bins(shared, self.places, separate).reshape(taps.shape[0], -1, *self.shape)
 
     def filter(self, taps: Tensor) -> Tensor:
         """Apply ``[user, filter, order, steps]``, giving ``[user, steps, rx, tx, tap]``."""
@@ -146,7 +150,7 @@ class BinGroups(NamedTuple):
         weak_power = mean_diagonal(self.stats.weak_gram)
         shared = apply_guarded(self.weak.flatten(3).mT, taps[:, own:], weak_power)
         shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
-        return put_bins(shared, self.places, separate).reshape(len(taps), -1, *self.shape)
+        return put_bins(shared, self.places, separate).reshape(taps.shape[0], -1, *self.shape)
 
 
 def group_bins(

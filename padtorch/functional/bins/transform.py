@@ -41,11 +41,11 @@ def _transform(x: Tensor, grid: Grid, name: str, inverse: bool) -> Tensor:
         return x.clone()
     fft = torch.fft.fftn if inverse else torch.fft.ifftn
     sites = grid[1] * grid[2]
-    if not x.is_cpu or sites > MOST_DENSE_SITES or reduced_products():
+    if not x.is_cpu or sites > MOST_DENSE_SITES or reduced_products(True):
         return fft(x.unflatten(-2, grid), dim=(-3, -2, -1), norm="ortho").flatten(-4, -2)
     taps = fft(x, dim=-1, norm="ortho").reshape(-1, sites, x.shape[-1])
     basis = _site_basis(grid[1], grid[2], inverse, x.dtype, x.device)
-    return torch.bmm(basis.expand(len(taps), -1, -1), taps).view(x.shape)
+    return torch.bmm(basis.expand(taps.shape[0], -1, -1), taps).view(x.shape)
 
 
 def to_angle_delay(channel: Tensor, grid: Grid) -> Tensor:

@@ -188,7 +188,7 @@ def _fit_parts(history: History, grid: Grid, own: int, max_doppler: Band) -> Bin
     noise = (_FILLED_NOISE * noise).minimum(weak) / share + 1e-16
     # 3. Fit the bins, fill the gaps from all entries at once, and do both again.
     taps = torch.arange(data.shape[-1], device=data.device)
-    usable = unaliased_delays(taps, resolved_delays(history.mask, len(taps)), len(taps))
+    usable = unaliased_delays(taps, resolved_delays(history.mask, taps.shape[0]), taps.shape[0])
     mask = history.mask / share.to(real).view(-1, 1, 1, 1, 1)
     for _ in range(2):
         whole = History(filled, history.times, present[..., None, None, None] > 0)

@@ -45,7 +45,7 @@ class Entries(NamedTuple):
 
     def filter(self, taps: Tensor) -> Tensor:
         """Apply ``[user, pattern, time, at]``, giving ``[user, at, rx, tx, freq]``."""
-        found = (self.series @ taps).reshape(len(taps), *self.shape, -1)
+        found = (self.series @ taps).reshape(taps.shape[0], *self.shape, -1)
         return found.permute(0, 4, *(self.order.index(axis) + 1 for axis in (2, 3, 4)))
 
     def grams(self) -> tuple[Tensor, Tensor]:

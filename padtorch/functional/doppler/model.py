@@ -210,7 +210,7 @@ def fit_even_spectrum(gram: Tensor, present: Tensor | None = None) -> DopplerMod
     level = nonzero(mean_diagonal(gram) / (1 if seen is None else nonzero(seen.mean(-1))))[
         ..., None
     ]
-    flat, none = level.new_full((len(gram), 1, count), 1 / count), torch.zeros_like(level)
+    flat, none = level.new_full((gram.shape[0], 1, count), 1 / count), torch.zeros_like(level)
     start = DopplerModel(doppler_grid(frequencies[None], times[None], even=True), flat, none, none)
     return start.fit(gram * (1 / level)[..., None], _EVEN_ROUNDS, seen)
 

@@ -64,7 +64,7 @@ def backtest_shrinkage(series: Tensor, filters: Tensor, noise: Tensor) -> Tensor
     )
     skill = match / nonzero(ours * theirs).sqrt()
     user = ((skill - _CHANCE_SKILL) / (_FULL_SKILL - _CHANCE_SKILL)).clamp(0, 1).cummin(-1).values
-    user = user.view(len(user), *[1] * (missed.ndim - 2), -1)
+    user = user.view(user.shape[0], *[1] * (missed.ndim - 2), -1)
     tolerated = 1 + (_TOLERATED_ERROR - 1) * user.square()
     gain = user / (1 + ((missed + before) / (2 * tolerated)).square())
     gain = torch.cat([gain, gain[..., -1:].expand(*gain.shape[:-1], count - gain.shape[-1])], -1)

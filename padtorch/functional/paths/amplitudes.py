@@ -111,11 +111,13 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
     )
     steering = seen.aperture.steering(model.parameters)
     gram, root = _scaled_gram(steering, model)
-    factor = factorize(add_diagonal(gram[:, None], 1 / shares))
+    # The weaker half shares one factor, and the stronger half another.
+    halves = 2 - shares.shape[1] % 2
+    factor = factorize(add_diagonal(gram[:, None], 1 / shares.unflatten(1, (halves, -1)).mean(-1)))
 
     def estimate(matched: Tensor) -> Tensor:
-        rhs = (matched * root @ basis).mT[..., None]
-        return solve_factored(factor, rhs)[..., 0].mT * root @ basis.mH
+        rhs = (matched * root @ basis).unflatten(2, (halves, -1)).transpose(1, 2)
+        return solve_factored(factor, rhs).transpose(1, 2).flatten(2) * root @ basis.mH
 
     return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
 

@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import built_once
 from padtorch.core.elementary import abs2
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 from padtorch.functional.paths.steering import (
@@ -22,37 +23,53 @@ _LONGEST_STEP = 0.4  # In resolution cells; the slopes say nothing about further
 _WEAKEST = 1.0  # A path whose whole energy is below this many times the noise is dropped.
 
 
+@built_once
+def _powers(device: torch.device) -> Tensor:
+    """Return each axis's exponent, ``[axis, 21]``, in ``S^H S``, ``S^H D`` and ``D^H D``."""
+    eye = torch.eye(4, dtype=torch.long, device=device)
+    return torch.cat([0 * eye[:, :1], eye, (eye[:, :, None] + eye[:, None]).flatten(1)], 1)
+
+
 def _slope_grams(
     steering: Sequence[Tensor], ramps: Sequence[Tensor], dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return ``S^H S``, ``S^H D`` and ``D^H D``.
+    """Return ``S^H S``, ``S^H D`` and ``D^H D``, each an elementwise product over the axes.
 
-    The shapes are ``[user, path, path]``, ``[user, path, 4 * path]`` and ``[user, 4 * path] * 2``.
-    The last only steers the steps, so it is formed at the data's precision.
+    The shapes are ``[user, path, path]``, ``[user, path, 4 * path]`` and
+    ``[user, 4, 4, path, path]``. The last only steers the steps, so it is formed at the data's
+    precision.
     """
-    sloped = [vectors * ramp[..., None] for vectors, ramp in zip(steering, ramps, strict=True)]
-    plain = [vectors.mH @ vectors for vectors in steering]
-    first = [vectors.mH @ slope for vectors, slope in zip(steering, sloped, strict=True)]
-    halves = plain[0] * plain[1], plain[2] * plain[3]
-    cross = [first[a] * plain[a ^ 1] * halves[1 - a // 2] for a in range(4)]
-    low = [[x.to(dtype) for x in kind] for kind in (plain, first)]
-    second = [(slope.mH @ slope) for slope in (x.to(dtype) for x in sloped)]
+    orders = torch.arange(3, device=ramps[0].device).view(3, 1, 1)
+    moments = [
+        s.mH[:, None] @ (s[:, None] * ramp[:, None, :, None] ** orders)
+        for s, ramp in zip(steering, ramps, strict=True)
+    ]
+    powers = _powers(orders.device)
+    exact = reduce(torch.mul, (m[:, p] for m, p in zip(moments, powers[:, :5], strict=True)))
+    # Two axes at a time have only nine kinds of product.
+    low = [m.to(dtype) for m in moments]
+    halves = (
+        (low[a][:, :, None] * low[a + 1][:, None]).flatten(1, 2)[
+            :, 3 * powers[a, 5:] + powers[a + 1, 5:]
+        ]
+        for a in (0, 2)
+    )
+    return (
+        exact[:, 0],
+        exact[:, 1:].transpose(1, 2).flatten(2),
+        torch.mul(*halves).unflatten(1, (4, 4)),
+    )
 
-    def block(a: int, b: int) -> Tensor:
-        return reduce(
-            torch.mul, (second[c] if a == b == c else low[c in (a, b)][c] for c in range(4))
-        )
 
-    blocks = {(a, b): block(a, b) for a in range(4) for b in range(a, 4)}
-    rows = [torch.cat([blocks[min(a, b), max(a, b)] for b in range(4)], -1) for a in range(4)]
-    return halves[0] * halves[1], torch.cat(cross, -1), torch.cat(rows, -2)
-
-
-def _weighted(blocks: Tensor, amplitude: Tensor) -> Tensor:
-    """Return ``Re(B o conj(x) x^T)``, summed over the series, for 4 x 4 blocks of paths."""
-    pairs = (amplitude.conj() @ amplitude.mT).to(blocks.dtype)[:, None, :, None]
-    products = blocks.unflatten(2, (4, -1)).unflatten(1, (4, -1)) * pairs
-    return products.real.flatten(3).flatten(1, 2).contiguous()
+def _weighted(d_d: Tensor, s_d: Tensor, k_s_d: Tensor, amplitude: Tensor) -> Tensor:
+    """Return ``Re((D^H D - D^H S K S^H D) o conj(x) x^T)``, summed over the series."""
+    pairs = (amplitude.conj() @ amplitude.mT).to(d_d.dtype)[:, None, :, None]
+    absorbed = (
+        (s_d.to(d_d.dtype).mH @ k_s_d.to(d_d.dtype)).unflatten(2, (4, -1)).unflatten(1, (4, -1))
+    )
+    return (
+        absorbed.sub_(d_d.transpose(2, 3)).mul_(-pairs).real.flatten(3).flatten(1, 2).contiguous()
+    )
 
 
 def improve_paths(data: Tensor, aperture: Aperture, model: PathModel, damping: float) -> PathModel:
@@ -89,9 +106,7 @@ def improve_paths(data: Tensor, aperture: Aperture, model: PathModel, damping: f
     of_fit = (amplitude.conj().repeat(1, 4, 1) * (d_y - s_d.mH @ amplitude)).imag.sum(-1)
     of_determinant = k_s_d.unflatten(2, (4, -1)).diagonal(dim1=1, dim2=3).imag.flatten(1)
     descent = of_fit + series * noise[:, None] * of_determinant  # (2)
-    hessian = _weighted(
-        torch.baddbmm(d_d, s_d.mH.to(low), k_s_d.to(low), alpha=-1), amplitude
-    )  # (3)
+    hessian = _weighted(d_d, s_d, k_s_d, amplitude)  # (3)
 
     energy = abs2(amplitude).sum(-1)
     load = damping * size * energy + noise[:, None] / (2 * _TRUST**2)

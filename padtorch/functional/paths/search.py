@@ -19,7 +19,7 @@ from padtorch.functional.paths.steering import (
     synthesize_paths,
 )
 
-_STEPS_PER_ROUND = 2
+_EARLY_ROUNDS = 5  # Rounds before this take a second step, which is cheap with their few paths.
 _LAST_STEPS = 3
 _GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
 _SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
@@ -27,7 +27,7 @@ _FIRST_PATHS = 8  # Round n proposes at most n times this many.
 _FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
 NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
 _BAND_MARGIN = 0.25  # In resolution cells.
-_DAMPING = 0.012  # Of the first step after new paths; each further step halves it.
+_DAMPING = 0.005  # Of the first step after new paths; each further step halves it.
 _SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
 
 
@@ -52,9 +52,19 @@ def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]
 
 
 def within_band(model: PathModel, seen: Observation) -> PathModel:
-    """Drop the paths that have left the Doppler band, where they would be aliases of others."""
+    """Keep the paths in the Doppler band.
+
+    A path outside it is replaced by its alias where the times are even, and dropped otherwise.
+    """
+    doppler, times = model.parameters[:, :1], seen.aperture.points[0]
+    gap = (times[:, -1] - times[:, -2]).view(-1, 1, 1)
+    even = ((times.diff()[:, None] - gap).abs() < 1e-6 * gap).all(-1, keepdim=True)
+    doppler = doppler - (doppler * gap).round() / nonzero(gap) * even
     limit = seen.band + _BAND_MARGIN / seen.aperture.widths()[:, 0]
-    return model._replace(power=model.power * (model.parameters[:, 0].abs() <= limit[:, None]))
+    return model._replace(
+        parameters=torch.cat([doppler, model.parameters[:, 1:]], 1),
+        power=model.power * (doppler[:, 0].abs() <= limit[:, None]),
+    )
 
 
 def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
@@ -113,7 +123,7 @@ def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, T
     for at in range(1, rounds + 1):
         model = add_paths(model, residual, seen, min(proposed, _FIRST_PATHS * at), relaxed)
         model = strongest_paths(model, most)
-        for step in range(_STEPS_PER_ROUND + _LAST_STEPS * (at == rounds) + (at < 3)):
+        for step in range(1 + _LAST_STEPS * (at == rounds) + (at < _EARLY_ROUNDS)):
             model = improve_paths(whole_data(seen, model), aperture, model, _DAMPING / 2**step)
 
         model = within_band(model, seen)

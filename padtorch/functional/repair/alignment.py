@@ -74,7 +74,7 @@ def _phase_errors(turn: Tensor, times: Tensor, overlap: Tensor, band: Tensor) ->
     steady = turn[:, None] * phasor(-dopplers[..., None] * times[:, None], turn.dtype)[:, :, None]
     errors = steady * (steady @ widen(overlap)[:, None]).conj()
     best = errors.real.sum((2, 3)).argmax(1)
-    return errors[torch.arange(len(best), device=best.device), best].angle()
+    return errors[torch.arange(best.shape[0], device=best.device), best].angle()
 
 
 def _is_rough(values: Tensor, history: History, error: Tensor) -> Tensor:

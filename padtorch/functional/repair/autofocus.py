@@ -14,6 +14,7 @@ from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase
 from padtorch.core.history import History
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power
+from padtorch.functional.doppler.band import usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
@@ -133,7 +134,8 @@ def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) 
     """Return the Doppler ``[user, 1]`` to remove from aligned ``[user, time, series, bin]``.
 
     At even times the spectrum is known only around a circle, and a slot between two samples needs
-    to know where that is cut. The emptiest part goes to the edge.
+    to know where that is cut. The emptiest part goes to the edge. A channel that hardly moves
+    loses its mean Doppler instead, so that it stands still.
     """
     times, power = history.sample_times, bin_power(bins)
     noise = weak_bin_power(power)[:, None].to(power.dtype)
@@ -154,7 +156,10 @@ def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) 
     moving = (spectrum * ((dopplers * times[:, :1]).abs() > 1)).sum(
         1, True
     ) > _MOVING * spectrum.sum(1, True)
-    return _centre((spectrum * dopplers.shape[1] / _EMPTY).log1p(), dopplers, _FILLING) * moving
+    centre = _centre((spectrum * dopplers.shape[1] / _EMPTY).log1p(), dopplers, _FILLING)
+    steps = (bins[:, 1:] * bins[:, :-1].conj()).sum((2, 3)) * overlap.diagonal(1, 1, 2)
+    mean = steps.sum(1, keepdim=True).angle() / (math.tau * usual_gap(times))
+    return torch.where(moving, centre, mean)
 
 
 def refine(

@@ -13,6 +13,7 @@ from padtorch.core.checks import Horizon, check_channel, check_int
 from padtorch.core.frame import map_users
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.predictors.base import Predictor, checked_array, checked_share
+from padtorch.predictors.options_state import CarriesOptions
 
 
 def check_served(steps: Sequence[float], max_horizon: float) -> None:
@@ -41,7 +42,7 @@ def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Modu
     return network
 
 
-class LearnedPredictor(Predictor):
+class LearnedPredictor(CarriesOptions, Predictor):
     """A predictor whose weights are shared by all bins, so that they serve any array.
 
     The network runs at the precision of the input, also under autocast: the later steps of an
@@ -57,6 +58,7 @@ class LearnedPredictor(Predictor):
     """
 
     network: nn.Module
+    _CARRIED: tuple[str, ...] = ("max_history", "budget")
 
     def __init__(
         self,
@@ -118,9 +120,7 @@ class LearnedPredictor(Predictor):
     def _run(self, features: Tensor) -> Any:
         """Call the network at the precision of ``features``."""
         weights = dict(self.network.named_parameters())
-        device = "cpu" if features.is_meta else features.device.type
-        with torch.autocast(device, enabled=False):
-            if all(weight.dtype == features.dtype for weight in weights.values()):
-                return self.network(features)
-            cast = {name: weight.to(features.dtype) for name, weight in weights.items()}
-            return torch.func.functional_call(self.network, cast, (features,))
+        if all(weight.dtype == features.dtype for weight in weights.values()):
+            return self.network(features)
+        cast = {name: weight.to(features.dtype) for name, weight in weights.items()}
+        return torch.func.functional_call(self.network, cast, (features,))

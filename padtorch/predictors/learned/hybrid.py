@@ -100,7 +100,8 @@ class Hybrid(LearnedPredictor):
         hidden: The network's width.
         layers: Its residual layers.
         lines: Points on the Doppler grid.
-        grids: Average over this many (1 to 4) shifted DFT grids.
+        grids: Average over this many (1 to 4) shifted DFT grids; by default 1, or as many as a
+            loaded state dict says.
         budget: The share of bins that get a filter of their own; by default 6%, and a tenth in
             version 1.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
@@ -111,6 +112,7 @@ class Hybrid(LearnedPredictor):
     """
 
     network: _SpectrumNetwork
+    _CARRIED = (*LearnedPredictor._CARRIED, "grids")
 
     def __init__(
         self,
@@ -120,7 +122,7 @@ class Hybrid(LearnedPredictor):
         hidden: int = 192,
         layers: int = 3,
         lines: int = 80,
-        grids: int = 1,
+        grids: int | None = None,
         budget: float | None = None,
         max_horizon: int | None = None,
         min_history: int = 2,
@@ -132,6 +134,7 @@ class Hybrid(LearnedPredictor):
         check_int(hidden, "hidden", high=8192)
         check_int(layers, "layers", high=64)
         check_int(lines, "lines", low=8, high=4096)
+        self._chosen, grids = ((), 1) if grids is None else (("grids",), grids)
         check_int(grids, "grids", high=MAX_GRIDS)
         check_choice(version, "version", (None, 1, 2))
         self.hidden, self.layers, self.lines, self.grids = hidden, layers, lines, grids

@@ -1,11 +1,35 @@
 """The networks that regress the future. The first two map ``[series, time, features]``."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+
+from padtorch.core.constants import is_traced
 
 
 def _head(hidden: int, outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(hidden, 2 * hidden), nn.SiLU(), nn.Linear(2 * hidden, outputs))
+
+
+def _step(cell: Any, value: Tensor, state: Any) -> Any:
+    """Do what a cell does, in plain operations. Its fused kernel has no rule for ``vmap``."""
+    zeros = value.new_zeros(value.shape[0], cell.hidden_size)
+    hidden, memory = (
+        state if isinstance(state, tuple) else (zeros if state is None else state, zeros)
+    )
+    new = nn.functional.linear(value, cell.weight_ih, cell.bias_ih)
+    old = nn.functional.linear(hidden, cell.weight_hh, cell.bias_hh)
+    if isinstance(cell, nn.RNNCell):
+        return (new + old).tanh()
+    if isinstance(cell, nn.LSTMCell):
+        enter, forget, candidate, leave = (new + old).chunk(4, -1)
+        memory = forget.sigmoid() * memory + enter.sigmoid() * candidate.tanh()
+        return leave.sigmoid() * memory.tanh(), memory
+    size = cell.hidden_size
+    reset, keep = (new[:, : 2 * size] + old[:, : 2 * size]).sigmoid().chunk(2, -1)
+    candidate = (new[:, 2 * size :] + reset * old[:, 2 * size :]).tanh()
+    return candidate + keep * (hidden - candidate)
 
 
 class RecurrentNetwork(nn.Module):
@@ -32,7 +56,7 @@ class RecurrentNetwork(nn.Module):
         for cell in self.cells:
             state = None
             for time, value in enumerate(sequence):
-                state = cell(value, state)
+                state = _step(cell, value, state) if is_traced() else cell(value, state)
                 sequence[time] = state[0] if isinstance(state, tuple) else state
         return self.head(sequence[-1])
 
@@ -49,7 +73,8 @@ class _AttentionBlock(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         split = self.project(tokens).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        attended = nn.functional.scaled_dot_product_attention(*split.unbind())
+        query, key, value = split.unbind()  # Written out, attention has every derivative.
+        attended = (query @ key.mT * key.shape[-1] ** -0.5).softmax(-1) @ value
         tokens = tokens + self.merge(attended.transpose(1, 2).flatten(2))
         return tokens + self.mix(tokens)
 

@@ -44,6 +44,7 @@ class SequencePredictor(LearnedPredictor):
         generator: Draws the first weights; by default they are the same each time.
     """
 
+    _CARRIED = (*LearnedPredictor._CARRIED, "domain")
     _cell: type[nn.RNNCell] | type[nn.GRUCell] | type[nn.LSTMCell] | None = None
 
     def __init__(

@@ -148,9 +148,9 @@ class Cell:
             shape = (*usual, *data.shape[2:])
             if (sample.shape, sample.dtype, sample.device) != (shape, data.dtype, data.device):
                 raise ValueError(
-                    f"sample must be {data.dtype} {list(shape)} on {data.device} like those before, "
-                    f"found {sample.dtype} {list(sample.shape)} on {sample.device}; name its users, "
-                    "or call reset() to start afresh"
+                    f"sample must be {data.dtype} {list(shape)} on {data.device} like those "
+                    f"before, found {sample.dtype} {list(sample.shape)} on {sample.device}; name "
+                    "its users, or call reset() to start afresh"
                 )
         return ids
 
@@ -183,7 +183,8 @@ class Cell:
             when, origin = self._periods(time, "time")
             if when.shape not in ((), lead, (len(ids),)):
                 raise ValueError(
-                    f"time must be one finite number, or one for each user {list(lead)}; found {time!r:.60}"
+                    f"time must be one finite number, or one for each user {list(lead)}; "
+                    f"found {time!r:.60}"
                 )
             when = when.flatten().expand(len(ids))
         gaps = (when - last)[last.isfinite()]
@@ -368,7 +369,8 @@ class Cell:
             raise ValueError("this is not the state of a Stream or a Tracker") from error
         if version > STATE_VERSION:
             raise ValueError(
-                f"the state has format {version}, and this padtorch reads up to {STATE_VERSION}; upgrade padtorch"
+                f"the state has format {version}, and this padtorch reads up to "
+                f"{STATE_VERSION}; upgrade padtorch"
             )
         if settings != json.loads(json.dumps(self._settings())):
             raise ValueError(

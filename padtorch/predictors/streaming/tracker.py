@@ -11,7 +11,7 @@ from padtorch.core.checks import Horizon, ShortHistoryError, check_int
 from padtorch.core.chunks import chunk_size
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, rescale
 from padtorch.core.history import History
-from padtorch.core.precision import guarded
+from padtorch.core.precision import guarded, without_autocast
 from padtorch.functional.bins.transform import check_grid
 from padtorch.functional.doppler.bin_fit import BinModel, fit_bins
 from padtorch.functional.paths.amplitudes import (
@@ -31,12 +31,12 @@ from padtorch.predictors.base import checked_array
 from padtorch.predictors.spectral_pad import SpectralPAD
 from padtorch.predictors.streaming.cell import Cell, Users
 
-_WINDOW, _SHORTEST_WINDOW = 48, 24  # Soundings that the paths are fitted to.
+_WINDOW, _SHORTEST_WINDOW = 48, 20  # Soundings that the paths are fitted to.
 _WINDOW_CYCLES = 6.0  # Of the largest Doppler. Over more of them, the paths drift too far.
 _REFITS_PER_WINDOW = 3
 _BINS_WINDOW = 16  # Soundings that the per-bin model and the first search see.
 _FIRST_SEARCH, _SPREAD = 12, 8  # Soundings before it, and over how many more the users are spread.
-_SEARCH = {"most": 96, "rounds": 5}
+_SEARCH = {"most": 96, "rounds": 6}
 _HELD_OUT = (2, 8)  # The fewest and the most soundings that a backtest predicts.
 _MEMORY = 0.5  # The weight of the earlier backtests.
 _PATHS_ALONE = 0.75  # From this share on, the per-bin model adds too little to be worth its time.
@@ -51,7 +51,7 @@ class Tracker(Cell):
     """Follows each user's paths from sounding to sounding, and predicts from them.
 
     The model is that of :func:`padtorch.functional.off_grid_pad`. Each push solves for the paths'
-    amplitudes on the newest 24 to 48 soundings. Every third of that window, Gauss-Newton steps move
+    amplitudes on the newest 20 to 48 soundings. Every third of that window, Gauss-Newton steps move
     the paths on from where they were. Before they do, a backtest on soundings that the paths have
     not seen gives their error, and the least-squares weight with which they are blended with
     SpectralPAD. A sounding far from its prediction is a jump: SpectralPAD takes over, and the
@@ -148,7 +148,7 @@ class Tracker(Cell):
         return History(guarded(rescale(data, scale)), times, observed).checked().masked()
 
     def _channel(self, rows: Tensor, ahead: Tensor) -> Tensor:
-        """Return the paths' channel at unit scale, ``ahead`` of the last solve's newest sounding."""
+        """Return the paths' channel at unit scale, ``ahead`` of the last solve's newest time."""
         data = self._state["data"]
         tones = torch.arange(data.shape[-1], dtype=torch.float64, device=data.device)
         paths = self._get(rows, "amplitude", "points", "origin")
@@ -161,7 +161,8 @@ class Tracker(Cell):
         for piece in rows.split(
             chunk_size(self._state["factor"][0].numel(), self._state["data"].device)
         ):
-            self._follow(piece)
+            with without_autocast(self._state["data"]):
+                self._follow(piece)
 
     def _follow(self, rows: Tensor) -> None:
         state = self._state
@@ -303,7 +304,7 @@ class Tracker(Cell):
         self._set(rows, due=(self._next_span(rows) // _REFITS_PER_WINDOW).maximum(held), tracked=2)
 
     def _backtest(self, rows: Tensor, history: History, count: int) -> BinModel:
-        """Predict the newest ``count`` soundings from those before, by the paths and by the bins."""
+        """Predict the newest ``count`` soundings from those before, by paths and by bins."""
         data, times, mask = history.data, history.sample_times, history.mask
         before = mask & (torch.arange(data.shape[1], 0, -1, device=mask.device) > count).view(
             -1, 1, 1, 1

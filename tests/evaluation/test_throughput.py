@@ -1,0 +1,35 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from padtorch.evaluation import Case, Results, evaluate, nr_link
+from padtorch.evaluation.throughput import adapt_links
+from tests.helpers import SMALL
+
+
+def test_the_outer_loop_reaches_its_target_near_capacity():
+    pytest.importorskip("sionna")
+    sinr = torch.tensor([10.0, 100.0]).view(1, 2, 1).expand(300, 2, 20)
+    bits, bler = adapt_links(sinr, 5 * sinr, seed=0)  # The promise is 7 dB too high.
+    assert bler.tolist() == pytest.approx([0.1, 0.1], abs=0.02)
+    assert (bits / (1 + sinr[0, :, 0]).log2()).tolist() == pytest.approx([0.72, 0.76], abs=0.08)
+
+
+def test_the_nr_link_with_throughput(tmp_path):
+    pytest.importorskip("sionna")
+    case, state = replace(nr_link(Case(scenario=SMALL)), users=4, history=12), torch.get_rng_state()
+    results = evaluate(["perfect", "hold-last", "spectral-pad"], case, throughput=True)
+    perfect, held, predicted, informed = results.rows
+    assert informed.method == "SpectralPAD, MCS from its error"
+    assert 1.2 * held.throughput.value < predicted.throughput.value < perfect.throughput.value
+    assert all(0.05 < row.bler.value < 0.15 for row in (held, predicted, informed))
+    assert len(held.rate_share_by_step) == 6
+    assert torch.equal(torch.get_rng_state(), state)
+    (tmp_path / "r.json").write_text(results.to_json())
+    assert Results.load(tmp_path / "r.json").to_json() == results.to_json()
+
+
+def test_without_sionna_one_line_says_what_to_install(padtorch, monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda *_: None)
+    padtorch("evaluate", "--throughput", fails="pip install sionna-no-rt")
