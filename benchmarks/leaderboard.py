@@ -28,11 +28,14 @@ def config(name: str, *flags: str) -> list[str]:
 
 def runs(data: Path) -> dict[str, list[list[str]]]:
     """Return, for each table, the flags of the ``padtorch evaluate`` calls that it joins."""
-    plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "raytraced", "cost", "losses")
+    plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "cost", "losses")
+    plain += ("nr_link", "tracker")
     traces = (("Intel 5300", "wifi_intel5300.npy", 3), ("Nexmon", "wifi_nexmon.npy", 1))
     return {name: [config(f"leaderboard/{name}")] for name in plain} | {
         "headline": [[]],
         "repairs": [config("studies/impairments")],
+        "radar": [config("leaderboard/radar", f"--data={data / 'radar_8_antennas.npy'}")],
+        "raytraced": [config("leaderboard/raytraced", f"--data={data / 'tracks.npy'}")],
         "wifi": [
             config(
                 "leaderboard/wifi",
@@ -98,6 +101,9 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "wifi": (["aligned_nmse_db"], lambda r: dots(r, "aligned_nmse_db")),
     "cost": (["nmse_db", "ms_per_user"], against_time),
     "losses": (["nmse_db"], against_kalman),
+    "nr_link": (["rate_share", "throughput", "bler"], None),
+    "tracker": (["nmse_db"], lambda r: r.plot("error_vs_time")),
+    "radar": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
     "repairs": (["rate_share"], None),
 }
 STUDIES = ("runaways", "ablation")  # Benchmarks that print their own table.
@@ -143,7 +149,7 @@ def main() -> None:
         "names", nargs="*", metavar="NAME", help=f"by default all: {' '.join(LOOKS)}"
     )
     parser.add_argument("--results", type=Path, default=Path("results"), help="their folder")
-    parser.add_argument("--data", type=Path, default=Path(), help="the folder of the WiFi traces")
+    parser.add_argument("--data", type=Path, default=Path(), help="the folder of the recordings")
     settings = parser.parse_args()
     if unknown := set(settings.names) - set(LOOKS):
         parser.error(f"no table is named {', '.join(unknown)}")

@@ -1,7 +1,9 @@
 """Channels from other simulators: any function that draws them, and Sionna's UMa."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,17 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.sionna import isolated_sionna, require_sionna
+from padtorch.channel.unused import warn_unused
 from padtorch.core.checks import check_channel
 from padtorch.core.elementary import phasor, unit_power, widen
+
+_DRAWN_BY_SIONNA = (
+    *("model", "delay_spread_ns", "angle_spreads_deg", "k_factor_db", "azimuth_offset_deg"),
+    *("bs_orientation_deg", "ue_orientation_deg", "heading_deg", "normalize"),
+)
+_POLARIZATIONS: Mapping[Any, str] = MappingProxyType(
+    {(0,): "V", (90,): "H", (0, 90): "VH", (45, -45): "cross", (-45, 45): "cross"}
+)
 
 Draw = Callable[..., Any]
 """``draw(users, steps, generator=...)`` returns ``[users, steps, rx, tx, freq]``, as ``CDL.sample``
@@ -46,7 +57,9 @@ class SionnaUMa:
 
     Each user is dropped into one sector, with line of sight or without as the model decides, and
     is scaled to unit power. The scenario gives the carrier, the grid, the arrays and the speed.
-    Its CDL settings do not apply. Sionna draws on the CPU, from a seed that the generator gives.
+    Sionna draws the orientations and the heading, and knows the slants 0, 90, both, and +-45
+    degrees; any other setting gives a warning. It draws on the CPU, from a seed that the generator
+    gives.
     """
 
     def __init__(self, scenario: Scenario | None = None) -> None:
@@ -55,11 +68,16 @@ class SionnaUMa:
         if self.scenario.dynamics != Dynamics():
             raise ValueError("dynamics apply to CDL channels only; leave them out with UMa")
         require_sionna("UMa channels need")
+        usual = {key: getattr(Scenario(), key) for key in _DRAWN_BY_SIONNA}
+        for key in ("bs_array", "ue_array"):
+            array = getattr(self.scenario, key)
+            usual[key] = array if array.slants in _POLARIZATIONS else replace(array, slants=None)
+        warn_unused("UMa channels", scenario=(self.scenario, replace(self.scenario, **usual)))
 
     def _panel(self, array: PanelArray) -> Any:
         from sionna.phy.channel import tr38901
 
-        kind = "V" if array.polarizations == 1 else "VH" if array.slants == (0, 90) else "cross"
+        kind = _POLARIZATIONS.get(array.slants, "V" if array.polarizations == 1 else "cross")
         pitch = array.panel_spacing or (
             array.cols * array.spacing[0],
             array.rows * array.spacing[1],

@@ -19,8 +19,8 @@ def require_sionna(what: str) -> None:
 def isolated_sionna(seed: int) -> Iterator[None]:
     """Run Sionna on the CPU in single precision from this seed, and restore all global state."""
     python, numpy = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
-    with torch.random.fork_rng(devices=gpus):
+    # Importing Sionna seeds every device anew.
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
         from sionna.phy import config
 
         own, settings = config.torch_rng("cpu"), (config.precision, config.device)

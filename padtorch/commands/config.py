@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import yaml
 MAX_CONFIG_BYTES = 1 << 20
 MAX_VALUES = 100_000  # With every alias written out.
 MAX_DEPTH = 32
+RUN = re.compile(r"\d+(:\d+)+")
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -31,9 +33,46 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _number(loader: _Loader, node: Any) -> Any:
+    read = loader.construct_yaml_int if node.tag.endswith("int") else loader.construct_yaml_float
+    return node.value if ":" in node.value else read(node)
+
+
+for _kind in ("int", "float"):  # YAML 1.1 would read 2:58 in base 60.
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _number)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
+
+
+def tone_runs(words: Sequence[Any]) -> list[int] | None:
+    """Write out tones and runs such as ``6:31``, ends included; None for anything else."""
+    parts = [part for word in words for part in re.split(r"[\s,]+", str(word)) if part]
+    runs = [run for part in parts if (run := re.fullmatch(r"(\d{1,5})(?::(\d{1,5}))?", part))]
+    if not runs or len(runs) < len(parts):
+        return None
+    if sum(int(run[2] or run[1]) - int(run[1]) for run in runs) > MAX_VALUES:
+        raise ValueError(f"tones holds over {MAX_VALUES:,} values")
+    if backwards := [run[0] for run in runs if int(run[2] or run[1]) < int(run[1])]:
+        raise ValueError(f"tones must run from low to high, found {backwards[0]}")
+    return [tone for run in runs for tone in range(int(run[1]), int(run[2] or run[1]) + 1)]
+
+
+def _without_runs(value: Any, key: str) -> Any:
+    if isinstance(value, dict):
+        return {name: _without_runs(entry, str(name)) for name, entry in value.items()}
+    if key.rpartition(".")[2] == "tones" and ":" in str(value):
+        return tone_runs(value if isinstance(value, list) else [value]) or value
+    if isinstance(value, list):
+        return [_without_runs(entry, key) for entry in value]
+    if isinstance(value, str) and RUN.fullmatch(value) and key not in ("name", "output"):
+        raise ValueError(f"{key} has {value}, but only tones takes such runs; list the values")
+    return value
+
+
+def read_value(text: str, key: str = "") -> Any:
+    """Read YAML, with its runs of tones written out."""
+    return _without_runs(yaml.load(text, _Loader), key)
 
 
 def check_extent(text: str) -> None:
@@ -91,7 +130,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: a config file may have up to 1 MiB; this is larger")
     try:
         check_extent(text := _decode(data))
-        content = yaml.load(text, _Loader)
+        content = read_value(text)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from error

@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
@@ -95,7 +95,7 @@ def run(options: Namespace) -> None:
         observed = torch.nn.functional.pad(
             observed.expand(-1, -1, -1, tones), (0, len(further)), value=True
         )
-    beside = {"times": None if sounding.even else times.view(-1, steps)}
+    beside: dict[str, Any] = {"times": None if sounding.even else times.view(-1, steps)}
     beside["observed"] = None if observed is None else observed[None]
     span = max(1, BLOCK_BYTES // (2 * math.prod(layout.sizes[2:]) * dtype.itemsize))
     size = min(max(1, span // steps), _MAX_BLOCK_USERS)

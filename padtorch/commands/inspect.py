@@ -30,7 +30,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="The picture: .png, .pdf or .svg. By default the next free inspect-N.png.",
     )
     parser.add_argument("--user", type=int, default=0, help="The user in the picture.")
-    parser.add_argument("--history", type=int, default=16, help="Samples in a window.")
+    parser.add_argument("--history", type=int, default=16, help="Samples of history.")
+    parser.add_argument(
+        "--horizon",
+        type=int | None,
+        help="Rank the methods this many samples ahead; by default 8, or what the file leaves.",
+    )
     parser.add_argument("--windows", type=int, default=8, help="How many windows to look at.")
     add_device_argument(parser)
     add_file_arguments(parser)
@@ -40,6 +45,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     require(options, "file")
     file, device = open_file(options.file, options, allow_nan=True), checked_device(options.device)
+    if file.seems_fft_ordered:
+        print("The tones are in FFT order, and are read with fftshift; give --fft_order")
+        options.fft_order = True
+        file = open_file(options.file, options, allow_nan=True)
     check_int(options.user, "user", low=0, high=file.shape[0] - 1)
     check_int(options.history, "history", low=4)
     check_int(options.windows, "windows", high=1024)
@@ -50,10 +59,13 @@ def run(options: Namespace) -> None:
     check_free(output, options.overwrite)
 
     # The chosen user comes first. Few users give several windows each.
-    live, length = (
-        file.live_users(max(options.windows, options.user + 1)),
-        min(options.history + 1, file.shape[1]),
-    )
+    horizon = options.horizon
+    if horizon is None:
+        horizon = max(1, min(8, file.shape[1] - options.history))
+    check_int(horizon, "horizon")
+    file.require_samples(4 + horizon, f"a diagnosis {horizon} ahead")
+    live = file.live_users(max(options.windows, options.user + 1))
+    length = min(options.history + horizon, file.shape[1])
     chosen = sorted(live, key=lambda user: user != options.user)[: options.windows]
     each = min(-(-options.windows // len(chosen)), file.shape[1] // length)
     places = [
@@ -73,9 +85,9 @@ def run(options: Namespace) -> None:
     if array is None:
         array = PanelArray(1, file.shape[3], 1)
         print("The array is unknown, and is taken as one row; give it with --array")
-    found = diagnose(windows.to(device), array, times=times, observed=observed)
+    found = diagnose(windows.to(device), array, times=times, observed=observed, horizon=horizon)
     print(*found.lines(), sep="\n")
-    first = [None if x is None else x[0, :-1] for x in (times, observed)]
+    first = [None if x is None else x[0, :-horizon] for x in (times, observed)]
     save_figure(
         plot_paths(found.repaired, array, found.paths, times=first[0], observed=first[1]),
         output,

@@ -7,15 +7,16 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import groupby
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+import yaml
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
-from padtorch.commands.config import check_option_text, read_config
+from padtorch.commands.config import RUN, check_option_text, read_config, read_value, tone_runs
 
 _LISTS_OF_NAMES = ("--methods", "--columns", "--plot_formats")
 _LISTS_OF_NUMBERS = (
@@ -120,11 +121,22 @@ def _numbers(flag: str, words: list[str]) -> list[str]:
             if len(parts) < (1 if flag.endswith("slots") else 2)
             else [f"[{', '.join(parts)}]", *words[count:]]
         )
-    runs = [re.fullmatch(r"(\d{1,5})(?::(\d{1,5}))?", part) for part in parts]
-    if not (runs and all(runs)):
-        return words
-    tones = [tone for run in runs if run for tone in range(int(run[1]), int(run[2] or run[1]) + 1)]
-    return [json.dumps(tones), *words[count:]]
+    return [json.dumps(tones), *words[count:]] if (tones := tone_runs(parts)) else words
+
+
+def _without_runs(flags: list[str]) -> Iterator[str]:
+    """Read values that hold ``2:58`` ourselves: the parser would take it for a base-60 number."""
+    key = ""
+    for word in flags:
+        flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        key = flag[2:] or key
+        if RUN.search(value) and (value.startswith(("[", "{")) or RUN.fullmatch(value)):
+            with suppress(yaml.YAMLError):
+                if equals or not (key.endswith("tones") and RUN.fullmatch(value)):
+                    value = (
+                        json.dumps(found) if (found := read_value(value, key)) != value else value
+                    )
+        yield flag + equals + value
 
 
 def _check_values(flags: list[str]) -> None:
@@ -203,7 +215,7 @@ def parse(
             flags = [f"--{key}={json.dumps(options[key].as_dict())}", *flags]
             options[key] = None
     with explained(parser):
-        options = parser.parse_args(list(_plain_lists(flags)), options)
+        options = parser.parse_args(list(_plain_lists(list(_without_runs(flags)))), options)
     if hasattr(common, "print_config"):
         print(parser.dump(options), end="")
         raise SystemExit(0)

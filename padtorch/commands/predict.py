@@ -1,6 +1,7 @@
 """``padtorch predict``."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -87,6 +88,24 @@ def _histories(
             )
 
 
+def _check_whole(file: ChannelFile, windows: Tensor, users: list[int], starts: list[int]) -> None:
+    """Refuse a history that ends in a lost sample, and warn of one that holds one."""
+    heard = windows.flatten(2).any(2)
+    lost, mask = (
+        ~heard & heard.any(1, keepdim=True),
+        file.sounding(users, starts, heard.shape[1])[1],
+    )
+    lost = lost if mask is None else lost & mask.flatten(2).any(2)
+    advice = "cut such samples out, or have them count as lost with fill_gaps"
+    for at in lost[:, -1].nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"{file.path}: batch {users[at]} is all zero at time {starts[at] + lost.shape[1] - 1}, "
+            f"the newest sample of a history; {advice}"
+        )
+    if lost.any():
+        warnings.warn(f"{file.path}: a history holds an all-zero sample; {advice}", stacklevel=2)
+
+
 def _predict(
     predictor: nn.Module,
     file: ChannelFile,
@@ -155,12 +174,19 @@ def run(options: Namespace) -> None:
         description["antenna_order"] = "col row pol"
     with (
         channel_writer(
-            options.output, layout, dtype, description, overwrite=options.overwrite
+            options.output,
+            layout,
+            dtype,
+            description,
+            overwrite=options.overwrite,
+            fft_order=file.fft_order and not band,
         ) as put,
         progress_bar("Predicting") as progress,
     ):
         done = skipped = 0
         for block in _histories(file, starts, history, size):
+            if not options.fill_gaps:
+                _check_whole(file, *block)
             future, empty = _predict(predictor, file, block, (len(steps), tones), device)
             put(future, done)
             done, skipped = done + len(future), skipped + empty

@@ -31,7 +31,7 @@ _AS_IN_EVALUATE = (
         "seed",
     ),
 )
-_SWITCHES = tuple(option.name for option in fields(Repairs) if option.type is bool)
+_SWITCHES = tuple(x.name for kind in (FileOptions, Repairs) for x in fields(kind) if x.type is bool)
 _SHORT_HELP = """usage: padtorch train [options]
 
 Train a predictor with Lightning.

@@ -15,6 +15,12 @@ MAX_HORIZON = 10_000
 MAX_TONE = 100_000
 
 
+class FarHorizonError(ValueError):
+    """A step lies beyond ``reach``, the furthest that a method predicts."""
+
+    reach = 0.0
+
+
 class ShortHistoryError(ValueError):
     """A history has fewer samples than a method needs."""
 

@@ -3,14 +3,13 @@
 import itertools
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
-from padtorch.core.checks import check_channel, check_samples
+from padtorch.core.checks import check_channel, check_int, check_samples
 from padtorch.core.elementary import abs2, nonzero, unit_power
 from padtorch.core.frame import as_series
 from padtorch.core.history import History, checked_observed, checked_times
@@ -31,10 +30,12 @@ from padtorch.metrics.accuracy import aligned_nmse, nmse
 from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
 from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_window
+from padtorch.predictors.wrappers.calling import run_window, with_antenna_phases
 
 _DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no channel.
 _WORTHWHILE_DB = 0.7  # A repair or a slower predictor must gain this much.
+_PREDICTABLE_DB = -1.0  # With no NMSE below this, nothing can be predicted.
+_FEWEST_TONES = 8  # With fewer, a phase for each antenna fits any channel.
 _RANDOM_PHASE_DEG = 60.0
 _CANDIDATES = ("hold-last", "pooled-pad", "spectral-pad", "hybrid", "off-grid-pad")  # By cost.
 
@@ -46,7 +47,8 @@ class Diagnosis:
     Attributes:
         snr_db: Of a sample, after the repairs.
         doppler_spread: The paths' rms spread, in cycles per period.
-        gain_jitter_db: Of the gain common to all antennas, from sample to sample.
+        gain_jitter_db: Of the gain common to all antennas, from sample to sample. NaN if the
+            samples are independent, so that it is unknown.
         phase_jitter_deg: Likewise.
         lost_share: The share of samples that are all zero or NaN.
         empty_tones: Those that hold zero, NaN or only noise.
@@ -58,6 +60,7 @@ class Diagnosis:
         method: The cheapest candidate that is nearly the best.
         repaired: The first window's history after the repairs.
         paths: Its paths.
+        horizon: How many samples ahead the scores lie.
     """
 
     snr_db: float
@@ -73,6 +76,7 @@ class Diagnosis:
     method: str
     repaired: Tensor = field(repr=False)
     paths: Paths = field(repr=False)
+    horizon: int = 1
 
     def lines(self) -> list[str]:
         """Return the findings as text."""
@@ -86,17 +90,25 @@ class Diagnosis:
         )
         flags = [f"--{name}" for name, wanted in vars(self.repairs).items() if wanted is True]
         kind = "Aligned NMSE" if self.repairs.align else "NMSE"
+        ahead = "one sample" if self.horizon == 1 else f"{self.horizon} samples"
+        jitter = f"gain {self.gain_jitter_db:.2f} dB, phase {phase}"
+        advice = f"Suggested: --method {' '.join([self.method, *flags])}"
+        if math.isnan(self.gain_jitter_db):
+            jitter = "unknown, since the samples are independent"
+            advice = "Nothing can be predicted; check the time axis, or sample more often"
+        elif min(self.scores.values()) > _PREDICTABLE_DB:
+            advice = f"Nothing can be predicted {ahead} ahead; shorten the horizon"
         return [
             f"SNR of a sample: {self.snr_db:.1f} dB",
             f"Doppler spread: {self.doppler_spread:.3f} cycles per period",
-            f"Jitter: gain {self.gain_jitter_db:.2f} dB, phase {phase}",
+            f"Jitter: {jitter}",
             f"Lost samples: {self.lost_share:.1%}",
             f"Empty tones: {_runs(self.empty_tones)}",
             f"Junk tones: {_runs(self.junk_tones)}",
             f"Dead antennas: {dead or 'none'}",
-            f"{kind} one sample ahead (dB): "
+            f"{kind} {ahead} ahead (dB): "
             + ", ".join(f"{k} {v:.1f}" for k, v in self.scores.items()),
-            f"Suggested: --method {' '.join([self.method, *flags])}",
+            advice,
         ]
 
 
@@ -145,33 +157,33 @@ def _small_jitter(window: Window, seen: Tensor, array: PanelArray) -> tuple[floa
 
 
 def _score(
-    method: str, window: Window, array: PanelArray, repairs: Repairs, aligned: bool
+    method: str, window: Window, array: PanelArray, repairs: Repairs, forgiven: Repairs
 ) -> float:
-    steps = [1] if window.steps is None else [window.steps.max().item()]
-    task: dict[str, Any] = {
-        "uneven": window.times is not None,
-        "partial": window.observed is not None,
-    }
-    module = build_predictor(method, array, steps).to(window.history.device)
-    predicted = run_window(adapt(module, repairs, array=array, **task)[0], window)
-    mask = True if window.scored is None else window.scored
-    ratios = (aligned_nmse if aligned else nmse)(
-        predicted * mask, window.target * mask, per_user=True, db=False
+    """Return the NMSE in dB with ``repairs``, less the target's offsets that are ``forgiven``."""
+    assert window.steps is not None and window.scored is not None
+    uneven, partial = (x is not None for x in (window.times, window.observed))
+    module = build_predictor(method, array, [window.steps.max().item()]).to(window.history.device)
+    fitted = adapt(module, repairs, array=array, uneven=uneven, partial=partial)[0]
+    predicted, target = (x * window.scored for x in (run_window(fitted, window), window.target))
+    ratios = (aligned_nmse if forgiven.align else nmse)(
+        with_antenna_phases(predicted, target, forgiven), target, per_user=True, db=False
     )
     return 10 * ratios.nanmean().clamp(min=1e-15).log10().item()
 
 
-def _choose_repairs(window: Window, array: PanelArray, lost: bool) -> Repairs:
+def _choose_repairs(window: Window, array: PanelArray, lost: bool) -> tuple[Repairs, bool]:
+    """Return the repairs that help, and whether the next sample can be predicted with them."""
     options = [Repairs(False, lost), Repairs(True, lost)]
     if window.history.shape[2] > 1:
         options.append(Repairs(True, lost, per_rx=True))
     if window.history.shape[3] > 1:
         options.append(Repairs(True, lost, per_antenna=True))
-    scores = [
-        _score("spectral-pad", window, array, x, True) + _WORTHWHILE_DB * min(at, 2)
-        for at, x in enumerate(options)
-    ]
-    return options[scores.index(min(scores))]
+    forgiven = options[-1 if window.history.shape[-1] >= _FEWEST_TONES else 1]
+    scores = [_score("spectral-pad", window, array, x, forgiven) for x in options]
+    costs = [score + _WORTHWHILE_DB * min(at, 2) for at, score in enumerate(scores)]
+    if min(scores) > _PREDICTABLE_DB:
+        return options[0], False
+    return options[costs.index(min(costs))], True
 
 
 @torch.no_grad()
@@ -181,13 +193,16 @@ def diagnose(
     *,
     times: Tensor | None = None,
     observed: Tensor | None = None,
+    horizon: int = 1,
 ) -> Diagnosis:
     """Diagnose ``[window, time, rx, tx, freq]``; the last sample tests the predictors.
 
-    A few windows of 17 samples are enough. ``times`` and ``observed`` are as for SpectralPAD.
+    It lies ``horizon`` samples after the history. A few windows with 16 samples of history are
+    enough. ``times`` and ``observed`` are as for SpectralPAD.
     """
     check_channel(windows, "windows", "window, time, rx, tx, freq")
-    check_samples(windows.shape[1], 5, "a diagnosis")
+    check_int(horizon, "horizon")
+    check_samples(windows.shape[1], 4 + horizon, "a diagnosis")
     seen = checked_observed(observed, windows)
     broken = ~windows.isfinite() & seen
     windows = unit_power(torch.where(seen & ~broken, windows, 0))
@@ -199,16 +214,23 @@ def diagnose(
     empty = _weak(power * ~junk, sounded, 4) & ~junk
     dead = {name: _weak(power * ~junk, sounded, axis) for name, axis in (("rx", 2), ("tx", 3))}
 
-    when = None if times is None else checked_times(times, windows)
-    window = Window(windows[:, :-1], windows[:, -1:], scored=seen[:, -1:] & ~junk & ~empty)
-    if when is not None:
-        window = window._replace(times=when[:, :-1], steps=-when[:, -2:-1].cpu())
-    if observed is not None:
-        window = window._replace(observed=seen[:, :-1])
-    repairs = _choose_repairs(window, array, bool(lost.any() or broken.any()))
-    near = window.steps is None or window.steps.max() <= 8
+    count, when = windows.shape[1] - horizon, checked_times(times, windows)
+
+    def window_to(at: int) -> Window:
+        return Window(
+            windows[:, :count],
+            windows[:, at, None],
+            None if times is None else when[:, :count],
+            None if observed is None else seen[:, :count],
+            (when[:, at, None] - when[:, count - 1, None]).cpu(),
+            seen[:, at, None] & ~junk & ~empty,
+        )
+
+    repairs, related = _choose_repairs(window_to(count), array, bool(lost.any() or broken.any()))
+    window = window_to(-1)
+    near = (when[:, -1] - when[:, count - 1]).max() <= 8
     names = [name for name in _CANDIDATES if near or name != "hybrid"]
-    scores = {name: _score(name, window, array, repairs, repairs.align) for name in names}
+    scores = {name: _score(name, window, array, repairs, repairs) for name in names}
     method = next(
         name for name in names if not scores[name] > min(scores.values()) + _WORTHWHILE_DB
     )
@@ -225,24 +247,25 @@ def diagnose(
         if repairs.align
         else window.history * ~junk
     )
-    usable = seen[:, :-1] & ~lost[:, :-1, None, None, None]
+    usable = seen[:, :count] & ~lost[:, :count, None, None, None]
     # Paths must not be spent on explaining holes.
     sound = usable & ~junk & ~empty & ~dead["tx"][:, None]
     paths = OffGridPAD(array, 1).paths(
-        history[:4], None if when is None else when[:4, :-1], sound[:4]
+        history[:4], None if times is None else when[:4, :count], sound[:4]
     )
     share = paths.power / paths.power.sum(-1, keepdim=True)
     spread = (share * (paths.doppler - (share * paths.doppler).sum(-1, keepdim=True)).square()).sum(
         -1
     )
+    jitter = (math.nan, math.nan)
+    if repairs.align:
+        jitter = _jitter(window.past.checked(), history)
+    elif related:
+        jitter = _small_jitter(window._replace(history=history), sound, array)
     return Diagnosis(
         _snr_db(history, usable, ~junk & ~empty, array),
         spread.nanmean().sqrt().item(),
-        *(
-            _jitter(window.past.checked(), history)
-            if repairs.align
-            else _small_jitter(window._replace(history=history), sound, array)
-        ),
+        *jitter,
         lost.float().mean().item(),
         empty.nonzero()[:, 0].tolist(),
         junk.nonzero()[:, 0].tolist(),
@@ -252,6 +275,7 @@ def diagnose(
         method,
         history[0],
         Paths(*(x[0] for x in paths)),
+        horizon,
     )
 
 

@@ -1,7 +1,8 @@
 """The rows of a comparison: predictors, and the references beside them."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -32,6 +33,10 @@ Four more names are references: ``"perfect"``, ``"bound"``, ``"wiener-jakes"`` a
 Kind = Literal["predictor", "reference", "bound"]
 
 
+class MethodError(Exception):
+    """The method of this name refused the channels; the cause says why."""
+
+
 @dataclass
 class Contender:
     """One row: how it predicts, the channels it is scored on, and how it takes part."""
@@ -46,6 +51,14 @@ class Contender:
     warm: bool = False
     calls: int = 1  # How many soundings the last call worked through.
     forecast: Callable[[Piece], Sequence[Tensor]] | None = None
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Tell an error of this method from one of the channels."""
+        try:
+            yield
+        except (ValueError, RuntimeError) as error:
+            raise MethodError(self.name) from error
 
 
 def is_reference(method: object) -> bool:

@@ -10,7 +10,7 @@ from padtorch.evaluation.plots import PLOTS, figures
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.rows import ESTIMATES
 from padtorch.evaluation.tables import DEFAULT_COLUMNS, csv_table, latex_table, markdown_table
-from padtorch.io.atomic import atomic_path, check_free
+from padtorch.io.atomic import atomic_path, check_free, replacing
 from padtorch.io.figures import FORMATS, save_figure
 
 _TABLES = ("results.json", "results.csv", "results.md", "results.tex")
@@ -42,12 +42,12 @@ def write_report(
         check_choice(kind, "each entry of plot_formats", FORMATS)
     check_folder(folder, overwrite)
     tables = markdown_table(results, columns), latex_table(results, columns)
-    for name, text in zip(_TABLES, (results.to_json(), csv_table(results), *tables), strict=True):
-        with atomic_path(folder / name, overwrite) as temporary:
-            temporary.write_text(text, encoding="utf-8", newline="")
     drawn = figures(results, next((c for c in columns if c in ESTIMATES), "nmse_db"))
-    for name, kind in itertools.product(PLOTS, FORMATS):
-        if name in drawn and kind in plot_formats:
-            save_figure(drawn[name], folder / f"{name}.{kind}")
-        else:  # One from an overwritten run would mislead.
-            (folder / f"{name}.{kind}").unlink(missing_ok=True)
+    with replacing(folder, REPORT_FILES) as new:
+        for name, text in zip(
+            _TABLES, (results.to_json(), csv_table(results), *tables), strict=True
+        ):
+            with atomic_path(new / name) as temporary:
+                temporary.write_text(text, encoding="utf-8", newline="")
+        for name, kind in itertools.product(drawn, set(plot_formats)):
+            save_figure(drawn[name], new / f"{name}.{kind}")

@@ -1,8 +1,10 @@
 """Running every method on the same channels."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,10 @@ from padtorch import __version__
 from padtorch.channel import PanelArray
 from padtorch.channel.drawn import Draw
 from padtorch.channel.sionna import require_sionna
-from padtorch.core.checks import check_int, check_range
+from padtorch.core.checks import FarHorizonError, check_int, check_range
 from padtorch.core.chunks import chunk_size
 from padtorch.evaluation.cases import Case, reference_cases
-from padtorch.evaluation.methods import Contender, Method, contender, is_reference
+from padtorch.evaluation.methods import Contender, Method, MethodError, contender, is_reference
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.rows import Row
 from padtorch.evaluation.scores import flops_per_user, score_drops, summarize
@@ -25,7 +27,7 @@ from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughpu
 from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
 from padtorch.io.parts import Stored
-from padtorch.predictors.loading import NAMED, SHIPPED
+from padtorch.predictors.loading import NAMED, SHIPPED, split_spec
 from padtorch.predictors.streaming.cell import Cell
 
 DEFAULT_METHODS = (
@@ -45,6 +47,7 @@ DEFAULT_METHODS = (
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
 _BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.
 _LONG_HISTORY = 512
+_FAILED = -1  # In place of a drop's number, it keys the error of a method.
 _MOST_IDLE_SAMPLES = 1 << 15  # Of all users together; drawing this many takes minutes.
 CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
@@ -104,14 +107,31 @@ def _check_history(methods: Sequence[Method], source: Source) -> None:
     ):
         raise ValueError(
             f"a history of {history} for {source.users} users would take very long, and these "
-            f"methods gain next to nothing beyond 96 samples; use a history of at most "
-            f"{_LONG_HISTORY}, or at most {_MOST_IDLE_SAMPLES // history} users"
+            f"methods read at most 96 samples (a tracker follows longer runs); use a history "
+            f"of at most {_LONG_HISTORY}, or at most {_MOST_IDLE_SAMPLES // history} users"
         )
+
+
+def _skip(failed: Mapping[str, Exception], rest: list[Contender], source: Source) -> None:
+    """Note the methods that failed. If no predictor is left, raise the first one's error."""
+    for name, error in failed.items():
+        if not any(row.kind == "predictor" for row in rest):
+            raise error
+        source.notes.append(f"Skipped {name}: {error}.")
+        warnings.warn(f"{_case_name(source)}: skipped {name}: {error}", stacklevel=4)
 
 
 def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> list[Contender]:
     _check_history(methods, source)
-    rows = [row for method in methods if (row := contender(method, source, device)) is not None]
+    rows, refused = list[Contender](), {}
+    for method in methods:
+        try:
+            rows += filter(None, [contender(method, source, device)])
+        except FarHorizonError as error:
+            if source.keep_within(error.reach):
+                return _rows(methods, source, device)
+            refused[str(method[0] if isinstance(method, tuple) else split_spec(method)[2])] = error  # type: ignore[arg-type]
+    _skip(refused, rows, source)
     if not rows:
         raise ValueError(f"none of the methods {list(methods)} applies to {_case_name(source)}")
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
@@ -151,6 +171,15 @@ def _with_links(
     linked = [row for row in rows if (number, row.method, 0) in sinrs]
     traces = [np.stack([sinrs[number, row.method, drop] for drop in drops]) for row in linked]
     return with_throughput(linked, traces, source.seed) + [row for row in rows if row not in linked]
+
+
+def _guarded(score: Callable[[list[Contender]], Any], rows: list[Contender]) -> dict[Any, Any]:
+    """Score the rows. If a method refuses the channels, keep its error and score the others."""
+    try:
+        return dict(score(rows)) if rows else {}
+    except MethodError as error:
+        rest = _guarded(score, [row for row in rows if row.name != error.args[0]])
+        return rest | {(error.args[0], _FAILED): error.__cause__}
 
 
 def _gather(scores: dict[Any, Any]) -> dict[Any, Any]:
@@ -227,14 +256,19 @@ def evaluate(
 
     scores: dict[tuple[int, str, int], Any] = {}
     for done, (number, drops) in enumerate(work, 1):
-        for source in dict.fromkeys(row.source for row in plans[number]):
-            rows = [row for row in plans[number] if row.source is source]
-            found: Mapping[tuple[str, int], Any] = (
-                score_drops(source, rows, drops, (snr_db, *CURVE_SNRS_DB), target)
-                if number < len(cases)
-                else link_sinrs(source, rows, drops, snr_db, target)
+        score: Any = partial(link_sinrs, drops=drops, snr_db=snr_db, device=target)
+        if number < len(cases):
+            score = partial(
+                score_drops, drops=drops, snrs_db=(snr_db, *CURVE_SNRS_DB), device=target
             )
-            scores |= {(number, *key): score for key, score in found.items()}
+        for source in dict.fromkeys(row.source for row in plans[number]):
+            rows = [
+                x
+                for x in plans[number]
+                if x.source is source and (number, x.name, _FAILED) not in scores
+            ]
+            found = _guarded(partial(score, source), rows)
+            scores |= {(number, *key): value for key, value in found.items()}
         if progress is not None:
             progress(done, len(work))
     if share_work:
@@ -243,6 +277,13 @@ def evaluate(
     names = _distinct([_case_name(source) for source in sources[: len(cases)]])
     settings, table = {}, []
     for number, (name, source) in enumerate(zip(names, sources, strict=False)):
+        failed = {
+            key[1]: x
+            for key, x in scores.items()
+            if key[2] == _FAILED and key[0] % len(cases) == number
+        }
+        plans[number] = [row for row in plans[number] if row.name not in failed]
+        _skip(failed, plans[number], source)
         settings[name] = source.settings()
         drops = range(source.groups * source.repeats)
         found_rows = [

@@ -22,7 +22,7 @@ from padtorch.evaluation.timing import clock
 from padtorch.io.options import Repairs
 from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
 from padtorch.metrics.rate import ezf_precoder, irc_rate
-from padtorch.predictors.wrappers.calling import scored_entries
+from padtorch.predictors.wrappers.calling import scored_entries, with_antenna_phases
 
 _RATE_STEPS = 4  # The rates of this many steps are computed at once.
 
@@ -121,7 +121,8 @@ def score_drops(
     curves: dict[str, list[Tensor]] = {row.name: [] for row in rows}
     parts: dict[str, list[list[Tensor]]] = {row.name: [] for row in rows}
     seconds, targets = dict.fromkeys(parts, 0.0), []
-    # Where one method aligns a measurement, junk tones are left out for all alike.
+    # Where one method aligns a measurement, junk tones and the antennas' own phases are left out
+    # for all alike.
     aligning = (row.repairs for row in rows if row.repairs.align and source.measured)
     repairs = Repairs() if source.case.target_band else next(aligning, Repairs())
     for whole in source.pieces(drops, device):
@@ -131,8 +132,10 @@ def score_drops(
             target = piece.window.target if mask is None else piece.window.target * mask
             targets += [target[:, scored]] if last else []
             for row in rows:
-                predicted, took = _timed(row, piece, device, last)
+                with row.blamed():
+                    predicted, took = _timed(row, piece, device, last)
                 predicted = predicted if mask is None else predicted * mask
+                predicted = with_antenna_phases(predicted, target, repairs)
                 pair = [x[:, source.scored(count)] for x in (predicted, target)]
                 if source.cutter.instants:
                     metric = aligned_nmse if source.case.aligned or row.repairs.align else nmse

@@ -14,16 +14,24 @@ from padtorch.channel.cdl import CDL
 from padtorch.channel.drawn import Draw, SionnaUMa, array_of, call_draw
 from padtorch.channel.impairments import add_noise
 from padtorch.channel.rays import Rays, sample_rays
+from padtorch.channel.scenario import Scenario
 from padtorch.channel.seeds import stream_generator
+from padtorch.channel.unused import warn_unused
 from padtorch.channel.windows import Cutter, Window, keep_lost
-from padtorch.core.checks import band_tones, horizon_argument, typed_steps
+from padtorch.core.checks import band_tones, horizon_argument, horizon_steps, typed_steps
 from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
 from padtorch.functional.repair.alignment import align
 from padtorch.io.channel_file import ChannelFile
-from padtorch.io.windows import file_cutter, furthest_steps, read_window, whole_targets
+from padtorch.io.windows import (
+    file_cutter,
+    furthest_steps,
+    read_window,
+    whole_targets,
+    window_steps,
+)
 from padtorch.metrics.rate import check_users
 
 
@@ -62,6 +70,7 @@ class Source(ABC):
         check_users(self.per_drop, sample_shape[1])
         self.users, self.groups = users, -(-users // self.per_drop)
         self.steps = cutter.periods  # What predictors are built for.
+        self.notes: list[str] = []  # What was chosen for the user, or skipped.
         self.uneven, self.partial = not case.sounding.even, not case.sounding.whole
         tones = max(sample_shape[2], len(cutter.target_band or ()))
         self.user_bytes = (
@@ -79,6 +88,10 @@ class Source(ABC):
     @abstractmethod
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
         """Return the unit-power windows of this part of each drop's users."""
+
+    def keep_within(self, reach: float) -> bool:
+        """Skip the few windows whose steps lie beyond ``reach``, and tell whether that was done."""
+        return False
 
     def run_link(self, soundings: int) -> None:
         """Predict after each of the last so many soundings."""
@@ -102,6 +115,7 @@ class Source(ABC):
         }
         used |= {"sounded_tones": self.cutter.sounded, "instants": list(self.cutter.instants)}
         used |= {"scored_steps": [steps[at] for at in self.scored(self.cutter.count)]}
+        used |= {"notes": self.notes} if self.notes else {}
         return asdict(self.case) | used | {"users_per_drop": self.per_drop}
 
     def _generators(self, drops: Sequence[int], *purpose: int) -> list[torch.Generator]:
@@ -166,6 +180,11 @@ def _speeds(case: Case) -> str:
     return f"{joined} km/h"
 
 
+def _warn_of_scenario(case: Case) -> None:
+    pairs = {"scenario": (case.scenario, Scenario()), "channel": (case.channel, "cdl")}
+    warn_unused("channels that you supply", **pairs)
+
+
 def _refuse_rays(case: Case) -> None:
     if case.redraw_phases or case.user_speeds_kmh:
         raise ValueError("redraw_phases and user_speeds_kmh apply to CDL channels only")
@@ -211,6 +230,8 @@ class DrawnSource(Source):
             cutter, self.name = _cutter(case, sounded=scenario.subcarriers), f"UMa, {_speeds(case)}"
             tones = max(scenario.subcarriers, cutter.target_band.stop if cutter.target_band else 0)
             draw = SionnaUMa(replace(scenario, subcarriers=tones))
+        else:
+            _warn_of_scenario(case)
         shape = call_draw(draw, 1, cutter.length, stream_generator(seed, "test")).shape[2:]
         cutter.tones(shape[2])
         super().__init__(case, seed, array or array_of(draw), cutter, shape, case.users or 256)
@@ -238,6 +259,7 @@ class FileSource(Source):
         self, case: Case, seed: int, file: ChannelFile, stride: int | None, noise_draws: int
     ) -> None:
         _refuse_rays(case)
+        _warn_of_scenario(case)
         cutter = file_cutter(
             file, _cutter(case, file.description.get("sounded_tones")), case.horizon is None
         )
@@ -258,13 +280,40 @@ class FileSource(Source):
                     f"{file.shape[1] - file.target_start}, but history is {past} and "
                     f"horizon {max(cutter.steps)}"
                 )
-        self.starts = [whole_targets(file, cutter, user, starts) for user in self._users]
-        self.windows = min(map(len, self.starts))
-        self.repeats = self.windows * noise_draws
-        self.stretches = max(1, min(10, self.windows, self.windows * step // (2 * cutter.length)))
+        self._stride, self._noise_draws = step, noise_draws
+        self._use([whole_targets(file, cutter, user, starts) for user in self._users])
+        if case.horizon is None and len(cutter.steps) < case.sounding.usual_horizon:
+            why = "the file holds no further sample after the history"
+            if cutter.length < file.shape[1]:
+                why = "with the gaps in its times, further ones lie over 8 periods ahead"
+            self.notes.append(f"The horizon is {len(cutter.steps)} samples: {why}.")
         self.steps = furthest_steps(file, cutter)
         self.uneven |= file.times is not None
         self.partial |= file.observed is not None
+
+    def _use(self, starts: list[Sequence[int]]) -> None:
+        self.starts, self.windows = starts, min(map(len, starts))
+        self.repeats = self.windows * self._noise_draws
+        apart = self.windows * self._stride // (2 * self.cutter.length)
+        self.stretches = max(1, min(10, self.windows, apart))
+
+    def keep_within(self, reach: float) -> bool:
+        if self.file.times is None or self.cutter.instants or max(self.steps) <= reach:
+            return False
+        steps = window_steps(self.file, self.cutter)[self._users]
+        near = (steps[..., -1] <= reach).tolist()
+        kept = [[at for at in own if row[at]] for own, row in zip(self.starts, near, strict=True)]
+        if 2 * (count := min(map(len, kept))) < self.windows:
+            return False
+        if count < self.windows:
+            self.notes.append(
+                f"Skipped {self.windows - count} of {self.windows} windows for all methods: a gap "
+                f"puts their target beyond {reach:g} periods, which one method cannot reach."
+            )
+        self._use([*kept])
+        furthest = torch.cat([own[starts] for own, starts in zip(steps, kept, strict=True)]).amax(0)
+        self.steps = horizon_steps(furthest.tolist())
+        return True
 
     def describe(self) -> str:
         return self.file.path.name

@@ -75,13 +75,15 @@ def _shown(results: Comparison) -> list[Row]:
 
 
 def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
-    """Say how methods were fitted to a sounding or a band."""
+    """Say how methods were fitted to a sounding or a band, and what was skipped."""
     methods: dict[str, dict[str, None]] = {}
     for row in rows:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
     notes = [f"Aligned samples and NMSE: {'; '.join(aligned)}."] if aligned else []
+    cases = dict.fromkeys(row.case for row in rows)
+    notes += dict.fromkeys(note for case in cases for note in results.cases[case].get("notes", ()))
     return notes + [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
 
 

@@ -43,7 +43,8 @@ def link_sinrs(
         for count, piece in source.instants(whole):
             scored = source.scored(count)
             for row in rows:
-                mean, *error = row.forecast(piece) if row.forecast else [row.predict(piece)]
+                with row.blamed():
+                    mean, *error = row.forecast(piece) if row.forecast else [row.predict(piece)]
                 parts[row.name, count].append(
                     [x[:, scored] for x in (piece.window.target, mean, *error)]
                 )

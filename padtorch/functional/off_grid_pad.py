@@ -104,11 +104,16 @@ def _forecast(
     seen = seen._replace(data=seen.data * correction)
     # 2. Solve for their amplitudes: as points, and spread where they stand for a cluster.
     rough, wide = fit_amplitudes(seen, model)[0], spread_paths(model, seen.aperture)
-    where: dict[str, Any] = {"grid": grid, "dtype": seen.data.dtype}
-    as_points = partial(channel_at, rough, model.parameters, seen.origin, **where)
-    as_wide = partial(
-        channel_at, polarised_amplitudes(seen, wide, rough), wide.parameters, seen.origin, **where
-    )
+    refined = polarised_amplitudes(seen, wide, rough)
+
+    def as_points(times: Tensor, tones: Tensor) -> Tensor:
+        return channel_at(rough, model.parameters, seen.origin, times, tones, grid, seen.data.dtype)
+
+    def as_wide(times: Tensor, tones: Tensor) -> Tensor:
+        return channel_at(
+            refined, wide.parameters, seen.origin, times, tones, grid, seen.data.dtype
+        )
+
     # 3. Leave what they do not explain to the per-bin model.
     band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
     corrected = steady.data * correction.flatten(1)[..., None, None, None]

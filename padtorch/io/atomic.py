@@ -1,9 +1,12 @@
-"""Writing a file whole or not at all."""
+"""Writing a file, or the files of one run, whole or not at all."""
 
 import os
+import platform
+import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 
@@ -29,23 +32,76 @@ def check_not_input(output: Path, inputs: Iterable[str | os.PathLike[str]]) -> N
             )
 
 
+def _lock(folder: Path, held: ExitStack) -> bool:
+    """Try to lock a folder until ``held`` closes or the process dies."""
+    try:
+        import fcntl
+
+        held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+def _owner(scratch: Path) -> Path:
+    return scratch / f"locked-on-{platform.node()}"
+
+
+def _clear_leftovers(folder: Path) -> None:
+    """Remove the scratch folders of dead runs, and name those of which that cannot be known."""
+    for scratch in folder.glob(".padtorch-*.partial"):
+        with ExitStack() as held:
+            if os.path.exists(_owner(scratch)):
+                if _lock(scratch, held):
+                    shutil.rmtree(scratch, ignore_errors=True)
+            elif os.path.exists(scratch / "part"):
+                message = f"{scratch} is left from another run; delete it if that has ended"
+                warnings.warn(message, stacklevel=2)
+
+
+@contextmanager
+def _scratch(target: Path) -> Iterator[Path]:
+    """Yield a hidden folder beside the target. If a kill leaves it, the next run removes it."""
+    with ExitStack() as held:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            _clear_leftovers(target.parent)
+            made = tempfile.TemporaryDirectory(".partial", ".padtorch-", target.parent)
+            if _lock(folder := Path(held.enter_context(made)), held):
+                _owner(folder).touch()
+        except OSError as error:
+            blocked = isinstance(error, FileExistsError | NotADirectoryError)
+            cause = "a file lies where its folder should be" if blocked else error.strerror
+            raise OSError(f"cannot write {target}: {cause}; choose another place") from error
+        yield folder
+
+
+@contextmanager
+def replacing(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield a folder to write some of ``names`` in. They then replace all in ``folder``."""
+    with _scratch(folder / names[0]) as scratch:
+        yield scratch
+        written = [name for name in names if (scratch / name).exists()]
+
+        def swap() -> None:
+            for name in set(names) - set(written):
+                (folder / name).unlink(missing_ok=True)
+            for name in (name for name in written if (scratch / name).exists()):
+                (scratch / name).replace(folder / name)
+
+        try:
+            swap()
+        finally:  # An interrupt must not stop it halfway.
+            swap()
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
-    """Yield a temporary path that becomes ``path`` if the block ends without an error.
-
-    The temporary file lies in a hidden ``.padtorch-*.partial`` folder beside the target. Only a
-    kill that cannot be caught leaves that folder behind, and even then the target is untouched.
-    """
+    """Yield a temporary path that becomes ``path`` if the block ends without an error."""
     target = Path(path)
     check_free(target, overwrite)
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(".partial", ".padtorch-", target.parent)
-    except OSError as error:
-        blocked = isinstance(error, FileExistsError | NotADirectoryError)
-        cause = "a file lies where its folder should be" if blocked else error.strerror
-        raise OSError(f"cannot write {target}: {cause}; choose another place") from error
-    with scratch as folder:
+    with _scratch(target) as folder:
         temporary = Path(folder, "part")
         try:
             yield temporary

@@ -210,7 +210,9 @@ def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool
     squeezed = [size for size in values.shape if size > 1]
     shape = values.shape + (1,) * (len(sizes) - values.ndim)
     for kept in (("time",), ("batch", "time")):
-        if squeezed == [s for n, s in axes if n in kept and s > 1] and values.ndim < len(sizes):
+        if squeezed == [s for n, s in axes if n in kept and s > 1] and (
+            values.ndim < len(sizes) or not is_mask
+        ):
             shape = tuple(s if n in kept else 1 for n, s in axes)
             break
     fits = len(shape) == len(sizes) and all(a in (1, b) for a, b in zip(shape, sizes, strict=True))
@@ -230,8 +232,17 @@ def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool
     if is_mask:
         return np.array(values != 0)
     # Clocks count from long ago, so whole ticks are subtracted before they are rounded.
-    values = values.astype(np.int64 if values.dtype.kind in "iu" else np.float64)
+    bits = min(32, 8 * values.itemsize) if values.dtype.kind in "iu" else 32
+    values = _unwrapped(values.astype(np.int64 if values.dtype.kind in "iu" else np.float64), bits)
     return (values - values[:, :1]).astype(np.float64)
+
+
+def _unwrapped(clock: np.ndarray, bits: int) -> np.ndarray:
+    """Undo the overflows of ``[user, time, ...]``, if it could be a counter of so many bits."""
+    turn = 2**bits
+    if not (-turn // 2 <= clock.min() and clock.max() < turn and (clock % 1 == 0).all()):
+        return clock
+    return clock + turn * (np.diff(clock, axis=1, prepend=clock[:, :1]) < -turn // 2).cumsum(1)
 
 
 def antenna_order(array: PanelArray) -> Tensor:

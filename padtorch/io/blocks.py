@@ -1,6 +1,7 @@
 """Reading and writing blocks of a plain array in a file, in bounded memory."""
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,6 +46,12 @@ class StoredArray:
         for stored, part in self._windows(index, block, "r+"):
             stored[...] = part
 
+    def _reserve(self, start: int, size: int) -> None:
+        """Claim blocks just before they are written: a full disk under a map kills the process."""
+        if hasattr(os, "posix_fallocate"):
+            with self.path.open("rb+") as file:
+                os.posix_fallocate(file.fileno(), start, size)
+
     def _windows(
         self, index: tuple[slice, ...], block: np.ndarray, mode: str
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -69,5 +76,7 @@ class StoredArray:
                 yield from self._cut(start, shape[1:], index[1:], block[at], mode)
             else:
                 window = (min(step, len(rows) - at), *shape[1:])
+                if mode != "r":
+                    self._reserve(start, window[0] * row_bytes)
                 mapped = np.memmap(self.path, self.dtype, mode, start, window)  # type: ignore[call-overload]
                 yield mapped[(slice(None), *index[1:])], block[at : at + step]

@@ -16,8 +16,10 @@ from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
 from padtorch.io.axes import PRESETS, antenna_order, parse_axes
 from padtorch.io.parts import PathName, Stored, blame, open_part
+from padtorch.io.tone_order import looks_fft_ordered
 
 BLOCK_BYTES = 128 << 20  # How much of a file to hold at once when streaming.
+_MOST_CHECKED = 1 << 21  # Entries that are read to tell the order of the tones.
 
 
 class ChannelFile:
@@ -42,6 +44,9 @@ class ChannelFile:
             zero. Files that padtorch wrote know both variables.
         period: One period in the unit of ``times``. By default 1 if the samples lie between 0.1
             and 10 apart, and otherwise their median spacing.
+        fft_order: The file's tones start at DC, as ESP32 and nexmon tools save them. They are read
+            from the lowest to the highest, as ``fftshift`` puts them. A warning says if a file
+            seems to need this. Files that padtorch wrote know it.
 
     Attributes:
         shape: The sizes of ``batch, time, rx, tx, freq``, with the target's samples included.
@@ -52,6 +57,7 @@ class ChannelFile:
         period: One period in the unit of the file's times, or None if it has none.
         observed: Boolean ``[batch, time, rx or 1, tx or 1, freq or 1]``, or None.
         paths: Every file that is read.
+        seems_fft_ordered: Whether the file seems to need ``fft_order``.
     """
 
     def __init__(
@@ -67,6 +73,7 @@ class ChannelFile:
         times: str | None = None,
         observed: str | None = None,
         period: float | None = None,
+        fft_order: bool = False,
     ) -> None:
         preset = PRESETS.get(axes.strip().lower()) if isinstance(axes, str) else None
         axes = preset.axes if preset else axes
@@ -88,7 +95,9 @@ class ChannelFile:
             self._parts.append(second)
             self.target_start, self.paths = self.shape[1], self.paths | second.paths
             self.shape = self.layout.resized(self.shape[1] + second.layout.shape[1]).shape
+        self.fft_order = fft_order or bool(self.description.get("fft_order"))
         self._read_sounding(times, observed, period)
+        self.seems_fft_ordered = not self.fft_order and self._check_tone_order()
         self._array: PanelArray | None = None
         self.order: Tensor | None = None  # The file's place of each of our antennas, if another.
         self._foreign = (
@@ -104,6 +113,22 @@ class ChannelFile:
                 f"the base station. It is probably an uplink channel: give the axes as {uplink}",
                 stacklevel=2,
             )
+
+    def _check_tone_order(self) -> bool:
+        part, size = self._parts[0], math.prod(self.shape[2:])
+        if self.observed is not None or "sounded_tones" in self.description or size > _MOST_CHECKED:
+            return False
+        count = min(part.layout.shape[1], 16, _MOST_CHECKED // size)
+        if found := looks_fft_ordered(part.read(range(1), range(count))[0]):
+            warnings.warn(
+                f"{self.path}: its tones seem to be in FFT order, with DC first and the edges of "
+                "the band in the middle; read it with fft_order, or apply fftshift to them",
+                stacklevel=3,
+            )
+        return found
+
+    def _ascending(self, values: Tensor) -> Tensor:
+        return torch.fft.fftshift(values, -1) if self.fft_order else values
 
     def _read_sounding(self, times: str | None, observed: str | None, period: float | None) -> None:
         if times is None and (times := self.description.get("times")):
@@ -121,9 +146,8 @@ class ChannelFile:
         self.times: Tensor | None = None
         self.observed: Tensor | None = None
         if observed:
-            self.observed = (
-                self._parts[0].beside(observed, True).expand(self.shape[0], -1, -1, -1, -1)
-            )
+            mask = self._ascending(self._parts[0].beside(observed, True))
+            self.observed = mask.expand(self.shape[0], -1, -1, -1, -1)
         if not times:
             return
         stamps = self._parts[0].beside(times, False).flatten(1)
@@ -194,7 +218,7 @@ class ChannelFile:
             if local := range(max(period.start - start, 0), min(period.stop - start, count)):
                 pieces.append(part.read(chosen, local))
             start += count
-        values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        values = self._ascending(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
         if self.observed is not None:
             values = torch.where(self.observed[users, times], values, 0)
         if not self.allow_nan and not (finite := np.isfinite(values.numpy())).all():
@@ -325,6 +349,7 @@ def read_channels(
     stride: int = 1,
     dtype: torch.dtype | None = None,
     array: PanelArray | None = None,
+    fft_order: bool = False,
 ) -> Tensor:
     """Read a whole file as a complex tensor ``[batch, time, rx, tx, freq]``.
 
@@ -341,6 +366,7 @@ def read_channels(
         target_variable=target_variable,
         allow_nan=allow_nan,
         array=array,
+        fft_order=fft_order,
     )
     if window is None:
         return file.read().to(dtype=dtype)

@@ -1,13 +1,11 @@
 """Finding the channel among a file's arrays, also where it is spread over several."""
 
-import math
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from padtorch.io.axes import join_parts
+from padtorch.io.cells import cell_names, find_cells, flat, name_parts, stack
 from padtorch.io.contents import Contents, Variable
 
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
@@ -54,60 +52,38 @@ def _joined(variables: dict[str, Variable]) -> dict[str, Variable]:
     return found
 
 
-def _stack(members: list[Variable]) -> Variable:
-    def read(index: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([member.read(index[1:]) for member in members[index[0]]])
-
-    return Variable((len(members), *members[0].shape), any(m.is_complex for m in members), read)
-
-
-def _cells(variables: dict[str, Variable]) -> dict[str, dict[int, str]]:
-    """Group names that differ in their first cell index, under the name without it."""
-    cells: dict[str, dict[int, str]] = {}
-    for name in variables:
-        if match := re.fullmatch(r"(?:(.*?)/)??(\d+)(?:/(.*))?", name):
-            whole = "/".join(filter(None, (match[1], match[3]))) or "cells"
-            cells.setdefault(whole, {})[int(match[2])] = name
-    return {name: dict(sorted(cell.items())) for name, cell in cells.items()}
-
-
-def _stacked(variables: dict[str, Variable], rank: int, wanted: str | None) -> dict[str, Variable]:
-    """Stack the cells that have an axis too few along a new first axis."""
-    found = dict(variables)
-    for name, cell in _cells(variables).items():
-        members = [variables[member] for member in cell.values()]
-        asked = wanted is not None and _path(wanted) == _path(name)
-        vectors = rank == 2 and all(len(m.shape) == 2 and 1 in m.shape for m in members)
-        short = vectors or all(len(member.shape) < rank for member in members)
-        if name in found or not (asked or (short and len(cell) > 1)):
-            continue
-        if len({member.shape for member in members}) == 1 and list(cell) == list(range(len(cell))):
-            found = {key: value for key, value in found.items() if key not in cell.values()} | {
-                name: _stack([_flat(member) for member in members] if vectors else members)
-            }
-        elif asked or (
-            wanted is None
-            and len(_cells(variables)) == 1
-            and members[0].is_complex
-            and len(cell) == sum(v.is_complex for v in variables.values())
+def _stacked(
+    variables: dict[str, Variable], contents: Contents, axes: Sequence[str], wanted: str | None
+) -> dict[str, Variable]:
+    """Stack the cells that have too few axes, or are ``wanted``, along new first axes."""
+    found, cells = dict(variables), find_cells(variables, wanted)
+    for name, cell in cells.items():
+        members = {member: variables[member] for member in cell.names.values()}
+        shapes, names = {x.shape for x in members.values()}, cell_names(cell, contents.cells)
+        short_axes = len(axes) <= 1 + (1 if names is None else names.ndim)
+        vectors = short_axes and all(len(shape) == 2 and 1 in shape for shape in shapes)
+        short = vectors or all(len(shape) < len(axes) for shape in shapes)
+        if any(name_parts(x) == name_parts(name) for x in found) or not (
+            wanted or (short and len(members) > 1)
         ):
-            shapes = listing({member: variables[member] for member in cell.values()})
+            continue
+        if len(shapes) == 1 and names is not None:
+            members = {key: flat(x) if vectors else x for key, x in members.items()}
+            if axes[:1] == ("batch",) and len(members[names.flat[0]].shape) + 1 == len(axes):
+                names = names.ravel("F")  # One batch axis takes all users, however they lie.
+            found = {key: x for key, x in found.items() if key not in members}
+            found[name] = stack(names, members)
+        elif wanted or {key for key, x in variables.items() if x.is_complex} == set(members):
             raise ValueError(
                 f"the cells of {name} differ in shape or are empty, so they cannot be stacked: "
-                f"{shapes}; pick one with variable, or make them equal"
+                f"{listing(members)}; pick one with variable, or make them equal"
             )
     return found
 
 
-def _flat(vector: Variable) -> Variable:
-    def read(index: tuple[slice, ...]) -> np.ndarray:
-        return vector.read((slice(None), slice(None))).ravel()[index]
-
-    return Variable((math.prod(vector.shape),), vector.is_complex, read)
-
-
-def _path(name: str) -> list[str]:
-    return re.split("[./]", name.strip("/"))
+def beside_channel(contents: Contents, wanted: str) -> Variable:
+    """Return the sample times or the mask of this name, which may be a field of each cell."""
+    return named(contents, wanted, _stacked(contents.variables, contents, (), wanted))
 
 
 def named(contents: Contents, wanted: str, more: Mapping[str, Variable] | None = None) -> Variable:
@@ -115,7 +91,7 @@ def named(contents: Contents, wanted: str, more: Mapping[str, Variable] | None =
     variables = contents.variables
     aliases = {old: variables[new] for old, new in contents.aliases.items() if new in variables}
     for name, value in (variables | aliases | dict(more or {})).items():
-        if _path(name) == _path(wanted):
+        if name_parts(name) == name_parts(wanted):
             return value
     links = f"; these links lead nowhere: {', '.join(contents.broken)}" if contents.broken else ""
     raise ValueError(
@@ -124,7 +100,11 @@ def named(contents: Contents, wanted: str, more: Mapping[str, Variable] | None =
 
 
 def choose(
-    contents: Contents, wanted: str | None, paired: bool, rank: int, usual: tuple[str, ...]
+    contents: Contents,
+    wanted: str | None,
+    paired: bool,
+    axes: Sequence[str],
+    usual: tuple[str, ...],
 ) -> Variable:
     """Pick the named variable, or the only one that could be a channel.
 
@@ -132,11 +112,16 @@ def choose(
         contents: The file's.
         wanted: The name, if the user gave one.
         paired: Whether an axis holds the real and imaginary parts.
-        rank: How many axes the user named.
+        axes: The names that the user gave.
         usual: Names to prefer.
     """
     variables = {name: value for name, value in contents.variables.items() if not value.is_mask}
-    variables = _stacked(variables if paired else _joined(variables), rank, wanted)
+    variables = variables if paired else _joined(variables)
+    rank, whole = len(axes), _stacked(variables, contents, axes, wanted)
+    if wanted and not paired and whole == variables:  # It may name the whole of two cells' parts.
+        with suppress(ValueError):
+            whole = variables | _stacked(variables, contents, axes, None)
+    variables = whole
     variables = variables if paired else _joined(variables)  # The parts may be cells themselves.
     if wanted is not None:
         return named(contents, wanted, variables)

@@ -31,6 +31,7 @@ class Contents:
         aliases: Further names by which a variable may be asked for.
         linked: Other files that the arrays lie in.
         broken: Links that lead nowhere, each with its target.
+        cells: The shape of each MATLAB cell or struct array, whose entries count down its columns.
     """
 
     variables: dict[str, Variable] = field(default_factory=dict)
@@ -39,6 +40,7 @@ class Contents:
     aliases: dict[str, str] = field(default_factory=dict)
     linked: set[Path] = field(default_factory=set)
     broken: list[str] = field(default_factory=list)
+    cells: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 def describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) -> Variable | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from padtorch.core.limits import check_memory
 from padtorch.io.contents import DESCRIPTION_KEY, Contents, describe
 
 _MOST_CELLS = 100_000
@@ -36,13 +37,27 @@ class _Walk:
             if h5py.check_ref_dtype(item.dtype) is None:
                 self._array(name, item, reverse)
             else:
-                for at, target in self._cells(item):
+                for at, target in self._cells(name, item):
                     self.visit(f"{name}/{at}", target, reverse)
+        elif isinstance(item, h5py.Dataset) and item.shape == () and reverse:
+            self._octave_row(name, item)
         self._open.pop()
 
-    def _cells(self, item: Any) -> Iterator[tuple[int, Any]]:
+    def _octave_row(self, name: str, item: Any) -> None:
+        """List a scalar, or a range, which Octave stores as its start and its step."""
+        values = np.asarray(item[()]).reshape(1, 1)
+        if item.dtype.names == ("base", "limit", "increment"):
+            base, limit, step = item[()].tolist()
+            count = int(item.attrs.get("OCTAVE_RANGE_NELEM", (limit - base) // (step or 1) + 1))
+            check_memory(8 * count, f"the range {name}")
+            values = base + step * np.arange(count)[None]
+        if variable := describe(values.shape, values.dtype, values.__getitem__):
+            self.contents.variables[name] = variable
+
+    def _cells(self, name: str, item: Any) -> Iterator[tuple[int, Any]]:
         if item.size > _MOST_CELLS:
             raise ValueError(f"{item.name} has over {_MOST_CELLS:,} cells; save them as one array")
+        self.contents.cells[name] = item.shape[::-1]
         yield from ((at, item.file[ref]) for at, ref in enumerate(item[()].flat) if ref)
 
     def _group(self, name: str, group: Any, reverse: bool) -> None:
@@ -55,9 +70,10 @@ class _Walk:
                 self.contents.aliases[f"{name}/value"] = name
             return
         for key in group:
-            if key.startswith("#") or (
-                reverse and key == "dims" and not self._is_variable(group[key])
-            ):
+            if reverse and key == "dims" and not self._is_variable(group[key]):
+                self.contents.cells[name] = tuple(group[key][()].tolist()[::-1])
+                continue
+            if key.startswith("#"):
                 continue
             cell = reverse and re.fullmatch(r"_\d+", key)
             place = f"{name}/{int(key[1:]) if cell else key}".lstrip("/")
@@ -74,7 +90,9 @@ class _Walk:
                 and group.attrs.get("MATLAB_class") == b"struct"
                 and "MATLAB_class" not in child.attrs
             ):
-                for at, target in self._cells(child):  # A struct array is stored field by field.
+                for at, target in self._cells(
+                    name, child
+                ):  # A struct array is stored field by field.
                     self.visit(f"{name}/{at}/{key}", target, reverse)
                     self.contents.aliases[f"{place}/{at}"] = f"{name}/{at}/{key}"
             else:

@@ -35,6 +35,11 @@ class FileOptions:
         "One period, in which steps count, in the unit of --times. By default 1, or the median "
         "spacing if that is not between 0.1 and 10."
     )
+    fft_order: bool = _option(
+        "The tones start at DC, as ESP32 and nexmon tools save them; apply fftshift on reading, "
+        "and undo it on writing.",
+        False,
+    )
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,6 @@ class Repairs:
         "The live subcarriers for aligning, as in --tones 6:31 33:58, ends included. By default "
         "they are found."
     )
-
     per_rx: bool = _option("Align each user antenna's phase on its own, as switching needs.", False)
 
     def __post_init__(self) -> None:

@@ -6,7 +6,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,19 @@ from torch import Tensor
 
 from padtorch.core.limits import check_file_size
 from padtorch.io.axes import PRESETS, Layout, parse_axes, standard_beside
-from padtorch.io.choice import choose, listing, named
+from padtorch.io.choice import beside_channel, choose, listing
 from padtorch.io.contents import Contents, contents_of, describe
-from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, tensor_variable
+from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, read_description, tensor_variable
 
-CHANNELS_VERSION = 2  # Only files with sample times or a mask need it; the others stay version 1.
+CHANNELS_VERSION = 3
 PathName = str | os.PathLike[str]
+
+
+def format_version(description: Mapping[str, Any]) -> int:
+    """Return the oldest version that holds such a file, which most releases can read."""
+    if description.get("fft_order"):
+        return CHANNELS_VERSION
+    return 2 if "times" in description or "observed" in description else 1
 
 
 @contextmanager
@@ -79,21 +87,27 @@ class Part:
         with blame(self.path):
             self.description: dict[str, Any] = json.loads(contents.description or "{}")
             version = self.description.get("format_version", 1)
-            sounded = "times" in self.description or "observed" in self.description
-            if version != (CHANNELS_VERSION if sounded else 1):
+            if version != format_version(self.description):
                 raise ValueError(
                     f"it has channel format {version}, in a form that this padtorch does not know; "
                     "upgrade padtorch"
                 )
-            axes = self.description.get("axes") if axes is None else axes
+            recorded = self.description.get("axes")
+            axes = recorded if axes is None else axes
             if axes is None:
                 raise ValueError(
                     f"the layout of {listing(contents.variables)} is ambiguous; name the axes, "
                     f"for example 'batch time rx tx freq', or a preset ({', '.join(PRESETS)})"
                 )
             names = parse_axes(axes)
+            if recorded and names != parse_axes(recorded):
+                warnings.warn(
+                    f"{self.path}: it records the axes {recorded!r}, and is read as {axes!r}; "
+                    "leave axes out unless that is meant",
+                    stacklevel=4,
+                )
             paired = "complex" in names
-            self.variable = choose(contents, variable, paired, len(names), usual)
+            self.variable = choose(contents, variable, paired, names, usual)
             shape = self.variable.shape
             if self.variable.is_complex == paired:
                 raise ValueError(
@@ -127,11 +141,16 @@ class Part:
     def beside(self, name: str, is_mask: bool) -> Tensor:
         """Read sample times or a mask, as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``."""
         with blame(self.path):
-            variable = named(self.contents, name)
+            variable = beside_channel(self.contents, name)
             values = np.asarray(variable.read((slice(None),) * len(variable.shape)))
             if variable.is_complex:
                 raise ValueError(f"{name} is complex; name a variable of real numbers")
             return torch.from_numpy(standard_beside(values, self.layout, name, is_mask))
+
+
+def _is_prediction(path: Path) -> bool:
+    with blame(path):
+        return {"method", "steps"} <= set(json.loads(read_description(path) or "{}"))
 
 
 class Parts:
@@ -145,6 +164,14 @@ class Parts:
         variable: str | None,
         usual: tuple[str, ...],
     ) -> None:
+        predictions = list(filter(_is_prediction, files))
+        if 0 < len(predictions) < len(files):
+            files = [file for file in files if file not in predictions]
+            warnings.warn(
+                f"{path}: left out {', '.join(file.name for file in predictions):.200}, which "
+                "padtorch predict wrote; name such a file alone to read it",
+                stacklevel=4,
+            )
         self._parts = [Part(file, axes, variable, usual, one_of_many=True) for file in files]
         first = self._parts[0]
         for part in self._parts:

@@ -50,6 +50,16 @@ def open_contents(path: Path) -> Contents:
     return opener[kind](path)
 
 
+def read_description(path: Path) -> str | None:
+    """Return what padtorch recorded in a file, without loading an array."""
+    if (kind := _sniff(path)) == "MATLAB":
+        import scipy.io
+
+        text = scipy.io.loadmat(path, variable_names=[DESCRIPTION_KEY]).get(DESCRIPTION_KEY)
+        return None if text is None else str(text.item())
+    return open_contents(path).description if kind in ("npy", "HDF5") else None
+
+
 def _sniff(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(2056)
@@ -111,10 +121,11 @@ def _open_npz(path: Path) -> Contents:
     return contents_of(found)
 
 
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Walk through dicts, lists, MATLAB structs and MATLAB cells."""
+def _leaves(name: str, value: Any, cells: dict[str, tuple[int, ...]]) -> Iterator[tuple[str, Any]]:
+    """Walk through dicts, lists, MATLAB structs and cells, and note the shapes of the ``cells``."""
     children: Any = None
     if isinstance(value, np.ndarray) and value.dtype.hasobject:
+        cells[name] = value.shape
         if value.dtype.names and value.size == 1:
             children = [(key, value[key].item()) for key in value.dtype.names]
         elif value.dtype.names:
@@ -129,7 +140,7 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name or "array", value
     else:
         for key, child in children:
-            yield from _leaves(f"{name}/{key}" if name else str(key), child)
+            yield from _leaves(f"{name}/{key}" if name else str(key), child, cells)
 
 
 def _open_mat(path: Path) -> Contents:
@@ -138,13 +149,16 @@ def _open_mat(path: Path) -> Contents:
     for name, shape, _ in scipy.io.whosmat(path):
         check_memory(16 * math.prod(shape), f"the variable {name!r} of shape {list(shape)}")
     loaded = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
+    cells: dict[str, tuple[int, ...]] = {}
     found = {
         name: describe(value.shape, value.dtype, value.__getitem__)
-        for name, value in _leaves("", loaded)
+        for name, value in _leaves("", loaded, cells)
         if isinstance(value, np.ndarray)
     }
     text = loaded.get(DESCRIPTION_KEY)
-    return contents_of(found, matlab=True, description=None if text is None else str(text.item()))
+    return contents_of(
+        found, matlab=True, cells=cells, description=None if text is None else str(text.item())
+    )
 
 
 def tensor_variable(shape: tuple[int, ...], is_complex: bool, source: Any) -> Variable:
@@ -170,7 +184,7 @@ def _open_torch(path: Path) -> Contents:
     return Contents(
         {
             name: tensor_variable(tuple(value.shape), value.is_complex(), value)
-            for name, value in _leaves("", loaded)
+            for name, value in _leaves("", loaded, {})
             if isinstance(value, torch.Tensor)
         }
     )

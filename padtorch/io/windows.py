@@ -14,6 +14,14 @@ from padtorch.io.parts import blame
 _USUAL_HORIZON = 8  # In periods: as far as the shipped weights reach.
 
 
+def window_steps(file: ChannelFile, cutter: Cutter) -> torch.Tensor:
+    """Return ``[user, start, step]`` in periods, for all windows of a file with sample times."""
+    assert file.times is not None
+    windows = file.times.unfold(1, cutter.length, 1)
+    ahead = [cutter.count - 1 + int(step) for step in cutter.steps]
+    return (windows[..., ahead] - windows[..., cutter.count - 1, None]).round(decimals=9)
+
+
 def furthest_steps(file: ChannelFile, cutter: Cutter) -> tuple[float, ...]:
     """Return each step in periods; with sample times, the furthest that it is in any window."""
     if (times := file.times) is None:

@@ -20,19 +20,12 @@ from padtorch.io.atomic import atomic_path
 from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
 from padtorch.io.blocks import StoredArray
 from padtorch.io.contents import DESCRIPTION_KEY
-from padtorch.io.parts import CHANNELS_VERSION, PathName
+from padtorch.io.parts import PathName, format_version
 
 VARIABLE = "H"
 _MAT_V5_BYTES = 256 << 20  # Larger .mat files are v7.3, which can be streamed.
 _Beside = Mapping[str, np.ndarray]
 _Put = Callable[[tuple[slice, ...], np.ndarray], None]
-
-
-def _reserve(path: Path) -> None:
-    """Claim the file's blocks now: a full disk under a memory map would kill the process."""
-    if hasattr(os, "posix_fallocate"):
-        with path.open("rb+") as file:
-            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
 
 
 @contextmanager
@@ -45,7 +38,6 @@ def _npy(
         offset = file.tell()
         file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
         file.write(f"{DESCRIPTION_KEY}={text}".encode())  # NumPy stops reading before this.
-    _reserve(path)
     yield StoredArray(path, offset, shape, dtype).write
 
 
@@ -74,7 +66,6 @@ def _hdf5_frame(
             if matlab_class:
                 extra.attrs["MATLAB_class"] = np.bytes_("double" if name == "times" else "uint8")
         offset = dataset.id.get_offset()
-    _reserve(path)
     return offset
 
 
@@ -126,27 +117,30 @@ def channel_writer(
     overwrite: bool = False,
     times: Tensor | None = None,
     observed: Tensor | None = None,
+    fft_order: bool = False,
 ) -> Iterator[Callable[..., None]]:
     """Yield ``put(block, user=0, time=0)``, which stores a ``[batch, time, rx, tx, freq]`` there.
 
     The file appears only when the ``with`` block ends well. It records its format version, its
     axes and ``description``. ``times`` ``[batch or 1, time]`` and ``observed``, which broadcasts to
-    the array, become variables beside it.
+    the array, become variables beside it. With ``fft_order`` the tones are stored from DC on.
     """
     target = Path(path)
     opener = _format(target)
     stored = torch.empty(0, dtype=dtype.to_real() if "complex" in layout.names else dtype).numpy()
     size = math.prod(layout.sizes) * stored.itemsize
     check_file_size(size, str(target))
+    if fft_order and observed is not None:
+        observed = torch.fft.ifftshift(observed, -1)
     extras = {"times": times, "observed": None if observed is None else observed.to(torch.uint8)}
     beside = {name: x.numpy(force=True) for name, x in extras.items() if x is not None}
     if beside and opener is _npy:
         raise ValueError(
             f"{target}: a .npy file cannot hold sample times or a mask; use .h5 or .mat"
         )
-    recorded = {"format_version": CHANNELS_VERSION if beside else 1, "axes": " ".join(layout.names)}
-    recorded |= {name: name for name in beside}
-    text = json.dumps(recorded | (description or {}))
+    recorded: dict[str, Any] = {"axes": " ".join(layout.names)} | {name: name for name in beside}
+    recorded |= {"fft_order": True} if fft_order else {}
+    text = json.dumps({"format_version": format_version(recorded)} | recorded | (description or {}))
     with atomic_path(target, overwrite) as temporary:
         free = shutil.disk_usage(temporary.parent).free
         if size > free:
@@ -154,6 +148,7 @@ def channel_writer(
         with opener(temporary, layout.sizes, stored.dtype, text, beside) as store:
 
             def put(block: Tensor, user: int = 0, time: int = 0) -> None:
+                block = torch.fft.ifftshift(block, -1) if fft_order else block
                 values, times = block.numpy(force=True), slice(time, time + block.shape[1])
                 for index in layout.blocks(range(user, user + len(block)), times):
                     count = Layout(layout.names, block_shape(index, layout.sizes)).shape[0]
@@ -170,10 +165,12 @@ def write_channels(
     overwrite: bool = False,
     times: Tensor | None = None,
     observed: Tensor | None = None,
+    fft_order: bool = False,
 ) -> None:
     """Write ``[..., time, rx, tx, freq]`` to .npy, .mat or HDF5; leading axes become one.
 
-    ``times`` and ``observed`` are as a predictor takes them, and need .mat or HDF5.
+    ``times`` and ``observed`` are as a predictor takes them, and need .mat or HDF5. ``fft_order``
+    stores the tones from DC on, as ``ifftshift`` puts them.
     """
     check_channel(channel, "channel")
     if times is not None:
@@ -185,6 +182,12 @@ def write_channels(
     channel = channel.reshape(-1, *channel.shape[-4:])
     layout = Layout.fit(STANDARD_AXES, tuple(channel.shape), matlab=False)
     with channel_writer(
-        path, layout, channel.dtype, overwrite=overwrite, times=times, observed=observed
+        path,
+        layout,
+        channel.dtype,
+        overwrite=overwrite,
+        times=times,
+        observed=observed,
+        fft_order=fft_order,
     ) as put:
         put(channel)

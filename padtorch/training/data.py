@@ -17,6 +17,7 @@ from padtorch.channel.profile import AngleSpreadWarning
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.seeds import stream_generator
 from padtorch.channel.sounding import Sounding
+from padtorch.channel.unused import UnusedSettingWarning, warn_unused
 from padtorch.channel.windows import Cutter, Window, keep_lost
 from padtorch.core.checks import check_choice, check_int, check_range, horizon_argument, typed_steps
 from padtorch.core.elementary import unit_power
@@ -85,6 +86,7 @@ class ChannelDataModule(LightningDataModule):
         observed: The file's variable that is nonzero where the channel was measured.
         period: One period in the unit of times.
         per_rx: Align a phase that jumps for each user antenna on its own.
+        fft_order: The file's tones start at DC; apply fftshift to them.
     """
 
     def __init__(
@@ -118,6 +120,7 @@ class ChannelDataModule(LightningDataModule):
         observed: str | None = None,
         period: float | None = None,
         per_rx: bool = False,
+        fft_order: bool = False,
     ) -> None:
         self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
@@ -141,6 +144,10 @@ class ChannelDataModule(LightningDataModule):
         self.file: ChannelFile | None = None
         self.draw: Draw | None = file if callable(file) else None
         self.array: PanelArray | None = scenario.bs_array
+        if file is not None:
+            warn_unused(
+                "channels that you supply", scenario=(scenario, Scenario()), mix=(mix, Mix())
+            )
         if self.draw is not None:
             self.array = array or array_of(self.draw)
         elif file is None:
@@ -226,7 +233,9 @@ class ChannelDataModule(LightningDataModule):
                     model = CDL(scenario)
                 rays = model.rays(self.users, generator=draws, device=device)
                 return cutter.from_rays(model, rays, [choices]), array
-            draw = SionnaUMa(scenario)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UnusedSettingWarning)
+                draw = SionnaUMa(scenario)
         recording = unit_power(call_draw(draw, self.users, cutter.length, draws).to(device))
         return cutter.from_recording(recording, [choices]), array
 

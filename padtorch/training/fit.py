@@ -21,14 +21,13 @@ from padtorch.channel.drawn import Draw
 from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.parts import Stored
-from padtorch.io.weights import read_weights, write_weights
+from padtorch.io.weights import read_weights
 from padtorch.predictors.loading import weights_files
 from padtorch.training.data import USUAL_SNR_DB, ChannelDataModule
 from padtorch.training.module import PredictorModule
-from padtorch.training.report import WEIGHTS_NAME, Report
+from padtorch.training.report import CHECKPOINT_NAME, WEIGHTS_NAME, Report
 from padtorch.training.settings import differences, run_settings
 
-CHECKPOINT_NAME = "last.ckpt"
 # Lightning's notes on its own internals, on our folder, and on samplers that batches do not need.
 _NEEDLESS_WARNINGS = ("LeafSpec", "exists and is not empty", "DistributedSampler")
 TRAINER_DEFAULTS = MappingProxyType(
@@ -144,7 +143,8 @@ def fit(
     saved = None if checkpoint is None else _read_checkpoint(checkpoint)
     own_run = checkpoint is not None and checkpoint.resolve().parent == folder.resolve()
     names = (WEIGHTS_NAME, CHECKPOINT_NAME)
-    if any((folder / name).exists() for name in names) and not (own_run or overwrite):
+    replaces = any((folder / name).exists() for name in names) and not own_run
+    if replaces and not overwrite:
         resume = "resume it with ckpt_path 'last', " * (folder / CHECKPOINT_NAME).exists()
         raise FileExistsError(
             f"{folder} holds a run; {resume}choose another output, or allow it with overwrite"
@@ -169,7 +169,7 @@ def fit(
     talks = options.get("enable_progress_bar") is not False
     redirected = not sys.stdout.isatty() and "ipykernel" not in sys.modules
     changed = saved is not None and _compare(saved, settings, module)
-    report = Report(folder, source, settings, talks and redirected, changed)
+    report = Report(folder, source, settings, talks and redirected, changed, replaces)
     given = options.get("callbacks") or []
     callbacks = [report, *(given if isinstance(given, list) else [given])]
     if redirected and not any(isinstance(each, ProgressBar) for each in callbacks):
@@ -186,7 +186,7 @@ def fit(
         if talks:
             print(source.summary(), flush=True)
         if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
-            write_weights(folder / WEIGHTS_NAME, *read_weights(best), overwrite=True)
+            report.unwritten = read_weights(best)
 
     with warnings.catch_warnings():
         for noise in _NEEDLESS_WARNINGS:
@@ -196,6 +196,8 @@ def fit(
         runner.fit(module, datamodule=source, ckpt_path=checkpoint, weights_only=True)
         if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Within an epoch.
             runner.validate(module, datamodule=source, verbose=False)
+    if report.unwritten:  # No step was taken.
+        report.write()
     if module.is_instance and runner.is_global_zero:
         module.trained().load_state_dict(read_weights(folder / WEIGHTS_NAME)[0])
     return folder / WEIGHTS_NAME

@@ -18,7 +18,7 @@ from padtorch.predictors.loading import build_predictor, split_spec
 from padtorch.predictors.options_state import weights_only
 from padtorch.predictors.pooled_pad import PooledPAD
 from padtorch.predictors.wrappers.adapter import Adapter, adapt
-from padtorch.predictors.wrappers.calling import run_window, scored_entries
+from padtorch.predictors.wrappers.calling import run_window, scored_entries, with_antenna_phases
 from padtorch.training.data import ChannelDataModule, Drop
 
 CHECKPOINT_VERSION = 1
@@ -37,7 +37,8 @@ def _predict(predictor: nn.Module, drop: Drop) -> tuple[Tensor, Tensor]:
     task |= {"array": drop.array, "on_array": True}
     predicted = run_window(adapt(predictor, drop.repairs, **task)[0], window)
     mask = scored_entries(window, drop.repairs)
-    return (predicted, drop.future) if mask is None else (predicted * mask, drop.future * mask)
+    predicted, future = (x if mask is None else x * mask for x in (predicted, drop.future))
+    return with_antenna_phases(predicted, future, drop.repairs), future
 
 
 def _ratios(predicted: Tensor, future: Tensor, drop: Drop) -> Tensor:

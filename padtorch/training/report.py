@@ -1,5 +1,6 @@
 """What a run leaves behind after each validation: the best weights and the learning curve."""
 
+import copy
 import csv
 import math
 from pathlib import Path
@@ -10,14 +11,15 @@ from lightning import Callback, LightningModule, Trainer
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from padtorch.io.atomic import atomic_path
+from padtorch.io.atomic import atomic_path, replacing
 from padtorch.io.figures import save_figure
-from padtorch.io.weights import write_weights
+from padtorch.io.weights import WeightsInfo, write_weights
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.module import PredictorModule
-from padtorch.training.settings import save_settings
+from padtorch.training.settings import save_settings, settings_path
 
-WEIGHTS_NAME = "weights.safetensors"
+WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
+_CURVE, _PICTURE = "learning_curve.csv", "learning_curve.png"
 _PANELS = {
     "Loss": {"val_loss": "validation", "train_loss": "training"},
     "NMSE at the last step (dB)": {"val_nmse_db": "trained", "val_pooled_pad_nmse_db": "PooledPAD"},
@@ -34,6 +36,7 @@ class Report(Callback):
         settings: From :func:`run_settings`.
         lines: Print a line after each validation.
         changed: Whether a resumed run's earlier losses mean something else than the coming ones.
+        replaces: The folder holds another run, which stays until this one has trained.
     """
 
     def __init__(
@@ -43,9 +46,12 @@ class Report(Callback):
         settings: dict[str, Any] | None = None,
         lines: bool = False,
         changed: bool = False,
+        replaces: bool = False,
     ) -> None:
         self.folder, self.data, self.settings = folder, data, settings
         self.lines, self.changed, self.first_comparable = lines, changed, 0
+        self.replaces = replaces
+        self.unwritten: tuple[dict[str, Tensor], WeightsInfo] | None = None  # The best weights.
         self.losses: list[Tensor] = []
         self.rows: list[dict[str, float]] = []
 
@@ -88,11 +94,11 @@ class Report(Callback):
         )
         if not trainer.is_global_zero:
             return
-        if improved or not (self.folder / WEIGHTS_NAME).exists():
-            write_weights(self.folder / WEIGHTS_NAME, *pl_module.export(self.data), overwrite=True)
-        if self.settings is not None:
-            save_settings(self.settings, self.folder)
-        self._write_curve()
+        has_best = self.unwritten or (not self.replaces and (self.folder / WEIGHTS_NAME).exists())
+        if improved or not has_best:
+            self.unwritten = copy.deepcopy(pl_module.export(self.data))
+        if step or not self.replaces:
+            self.write()
         if self.lines:
             print(
                 f"Epoch {trainer.current_epoch + 1 if step else 0}, step {step}: training loss "
@@ -101,9 +107,21 @@ class Report(Callback):
                 flush=True,
             )
 
-    def _write_curve(self) -> None:
+    def write(self) -> None:
+        """Bring the folder up to date. Another run's files all go at once."""
+        names = [_CURVE, _PICTURE, *[WEIGHTS_NAME] * bool(self.unwritten)]
+        names += [settings_path(self.folder).name] * (self.settings is not None)
+        with replacing(self.folder, names + [CHECKPOINT_NAME] * self.replaces) as new:
+            if self.unwritten:
+                write_weights(new / WEIGHTS_NAME, *self.unwritten)
+            if self.settings is not None:
+                save_settings(self.settings, new, settings_path(self.folder).name)
+            self._write_curve(new)
+        self.unwritten, self.replaces = None, False
+
+    def _write_curve(self, folder: Path) -> None:
         with (
-            atomic_path(self.folder / "learning_curve.csv", overwrite=True) as temporary,
+            atomic_path(folder / _CURVE) as temporary,
             temporary.open("w", newline="") as file,
         ):
             writer = csv.DictWriter(file, list(self.rows[-1]))
@@ -117,4 +135,4 @@ class Report(Callback):
             axes.set(xlabel="Step", title=title)
             axes.grid(alpha=0.3)
             axes.legend()
-        save_figure(figure, self.folder / "learning_curve.png")
+        save_figure(figure, folder / _PICTURE)

@@ -50,9 +50,9 @@ def settings_path(folder: Path) -> Path:
     return usual
 
 
-def save_settings(settings: dict[str, Any], folder: Path) -> None:
-    """Write the folder's config file."""
-    with atomic_path(settings_path(folder), overwrite=True) as temporary:
+def save_settings(settings: dict[str, Any], folder: Path, name: str) -> None:
+    """Write a config file."""
+    with atomic_path(folder / name) as temporary:
         temporary.write_text(_HEADING + yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
 
 

@@ -1,13 +1,15 @@
 """Sionna as an independent oracle for the generator and the rate."""
 
 import math
+import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 import padtorch as pt
-from tests.helpers import assert_near, seeded, white
+from tests.helpers import SMALL, assert_near, seeded, white
 
 tr38901 = pytest.importorskip("sionna.phy.channel.tr38901")
 mimo = pytest.importorskip("sionna.phy.mimo")
@@ -128,3 +130,31 @@ def test_rate(rx):
         )
         expected.append(torch.log2(1 + 1 / noise).mean())
     assert_near(pt.ezf_rate(predicted, actual, snr_db), torch.stack(expected), 1e-8)
+
+
+def test_uma_names_the_settings_that_it_cannot_honour():
+    array = pt.PanelArray(slants=(30, 120))
+    scenario = pt.Scenario(
+        heading_deg=0.0, normalize=False, bs_orientation_deg=(0, 10, 0), bs_array=array
+    )
+    with pytest.warns(UserWarning, match="slants.*bs_orientation_deg.*heading_deg.*normalize"):
+        pt.SionnaUMa(scenario)
+
+
+def test_uma_neither_feels_nor_changes_global_state(monkeypatch):
+    from sionna.phy import config
+
+    def states():
+        every = [
+            torch.get_rng_state(),
+            config.torch_rng("cpu").get_state(),
+            *torch.cuda.get_rng_state_all(),
+        ]
+        return [x.tolist() for x in every], random.getstate(), np.random.get_state()[1].tolist()
+
+    expected = pt.SionnaUMa(SMALL)(2, 3, generator=seeded())
+    monkeypatch.setattr(config, "precision", "double")
+    torch.rand(3), torch.rand(3, generator=config.torch_rng("cpu"))
+    before = states()
+    assert torch.equal(pt.SionnaUMa(SMALL)(2, 3, generator=seeded()), expected)
+    assert (states(), config.precision) == (before, "double")

@@ -7,6 +7,7 @@ import torch
 
 import padtorch as pt
 from padtorch.evaluation import diagnose, plot_paths
+from padtorch.evaluation.cases import nr_link
 from tests.helpers import (
     ARRAY,
     PATHS,
@@ -14,7 +15,9 @@ from tests.helpers import (
     assert_near,
     channel,
     seeded,
+    shared_data,
     waves,
+    white,
 )
 
 
@@ -66,3 +69,38 @@ def test_fast_uneven_samples_are_not_taken_for_jitter(jitter_db):
     found = diagnose(h, ARRAY, times=times)
     assert found.gain_jitter_db == pytest.approx(jitter_db, abs=0.08)
     assert found.phase_jitter_deg < 1
+
+
+def test_independent_samples_cannot_be_predicted():
+    text = "\n".join(diagnose(white(2, 17, 2, 16, 20), ARRAY).lines())
+    assert "Nothing can be predicted" in text
+    assert "Jitter: unknown" in text
+    assert "Suggested" not in text
+
+
+def test_quarter_turns_on_each_antenna_lead_to_per_antenna():
+    array = pt.PanelArray(1, 3, 1)
+    h = channel(3, 17, 25.0, pt.Scenario(speed_kmh=5.0, bs_array=array, subcarriers=30))[:, :, :1]
+    h = pt.Impairments(180, 0.5).apply(h, generator=seeded())[0]
+    turns = 1j ** torch.randint(4, (3, 17, 1, 3, 1), generator=seeded())
+    assert diagnose(h * turns, array).repairs.per_antenna
+    assert not diagnose(h, array).repairs.per_antenna
+
+
+def test_an_nr_link_needs_aligning_though_its_samples_are_uncorrelated():
+    model, link = pt.CDL(SMALL), nr_link()
+    slots, times, _ = link.sounding.schedule(17, SMALL.sample_shape)
+    h = link.impairments.measure(
+        model.at(model.rays(2, generator=seeded()), slots), 20.0, generator=seeded()
+    )
+    found = diagnose(h, ARRAY, times=times)
+    assert found.repairs.align
+    assert found.scores[found.method] < found.scores["hold-last"] - 5
+
+
+def test_the_radar_frame_is_ranked_at_the_horizon(padtorch):
+    np.save("radar.npy", shared_data("radar_8_antennas.npy"))
+    text = padtorch("inspect", "radar.npy", "--axes", "batch time rx col freq", "--windows", 3).out
+    print(text)
+    assert "8 samples ahead" in text
+    assert "--method off-grid-pad" in text

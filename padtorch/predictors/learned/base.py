@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_channel, check_int
+from padtorch.core.checks import FarHorizonError, Horizon, check_channel, check_int
 from padtorch.core.frame import map_users
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.predictors.base import Predictor, checked_array, checked_share
@@ -19,10 +19,12 @@ from padtorch.predictors.options_state import CarriesOptions
 def check_served(steps: Sequence[float], max_horizon: float) -> None:
     """Require steps that the weights were made for."""
     if max(steps) > max_horizon:
-        raise ValueError(
+        error = FarHorizonError(
             f"these weights predict up to {max_horizon} steps ahead, found step {max(steps)} in "
             "the horizon; shorten it, or train for a longer one"
         )
+        error.reach = max_horizon
+        raise error
 
 
 def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Module:

@@ -40,10 +40,7 @@ _SEARCH = {"most": 96, "rounds": 6}
 _HELD_OUT = (2, 8)  # The fewest and the most soundings that a backtest predicts.
 _MEMORY = 0.5  # The weight of the earlier backtests.
 _PATHS_ALONE = 0.75  # From this share on, the per-bin model adds too little to be worth its time.
-_JUMP_NOISE, _JUMP_ERROR = (
-    1.4,
-    4.0,
-)  # A sounding that misses by more than these multiples is a jump.
+_JUMP_NOISE, _JUMP_ERROR = 1.4, 4.0  # A sounding that misses by more than so many times is a jump.
 _EDGE_ERROR = 5.0  # A fit's error at the end of its window, over its mean error.
 
 
@@ -151,10 +148,9 @@ class Tracker(Cell):
         """Return the paths' channel at unit scale, ``ahead`` of the last solve's newest time."""
         data = self._state["data"]
         tones = torch.arange(data.shape[-1], dtype=torch.float64, device=data.device)
-        paths = self._get(rows, "amplitude", "points", "origin")
-        return channel_at(
-            *paths, ahead.to(data.device), tones, self.array.grid, guarded(data[:0]).dtype
-        )  # type: ignore[call-arg]
+        amplitude, points, origin = self._get(rows, "amplitude", "points", "origin")
+        ahead, dtype = ahead.to(data.device), guarded(data[:0]).dtype
+        return channel_at(amplitude, points, origin, ahead, tones, self.array.grid, dtype)
 
     @torch.no_grad()
     def _pushed(self, rows: Tensor) -> None:
@@ -233,11 +229,10 @@ class Tracker(Cell):
         seen = observe_steady(history, bins, self.predictor.max_doppler)[0]
         model = search_paths(seen, min(_SEARCH["most"], self.max_paths), _SEARCH["rounds"])[0]
         spare = (0, self.max_paths - model.power.shape[1])
-        padded = (
-            torch.nn.functional.pad(x, spare) for x in (principal(model.parameters), model.power)
-        )
+        parameters = torch.nn.functional.pad(principal(model.parameters), spare)
+        power = torch.nn.functional.pad(model.power, spare)
         self._set(rows, tracked=1, miss=0, backtest=0, due=self._held_out(history))
-        self._keep(rows, PathModel(*padded, model.noise), bins, history)
+        self._keep(rows, PathModel(parameters, power, model.noise), bins, history)
 
     def _held_out(self, history: History) -> Tensor:
         """Return how many soundings ``[row]`` span the horizon."""

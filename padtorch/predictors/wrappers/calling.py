@@ -7,8 +7,10 @@ from torch import Tensor, nn
 
 from padtorch.channel.windows import Window
 from padtorch.core.checks import Horizon
+from padtorch.core.elementary import phasor, unit_phase, unit_power
 from padtorch.core.history import History
 from padtorch.functional.repair.live_tones import live_tones, tone_mask
+from padtorch.functional.repair.timing import band_position, peak_timing
 from padtorch.io.options import Repairs
 from padtorch.predictors.base import Wrapper, call
 from padtorch.predictors.wrappers.adapter import Adapter
@@ -77,3 +79,17 @@ def scored_entries(window: Window, repairs: Repairs) -> Tensor | None:
     if repairs.tones is not None:
         return tone_mask(repairs.tones, tones, window.target.device)
     return live_tones(window.history, per_antenna=repairs.per_antenna)[:, None, None, None]
+
+
+def with_antenna_phases(predicted: Tensor, target: Tensor, repairs: Repairs) -> Tensor:
+    """Give ``[user, steps, rx, tx, freq]`` the target's phase on each antenna whose phase jumps.
+
+    The target's own jumps are new, so nobody can predict them.
+    """
+    if not (repairs.per_antenna or repairs.per_rx):
+        return predicted
+    products = unit_power(predicted).conj() * unit_power(target)
+    products = products if repairs.per_antenna else products.sum(3, keepdim=True)
+    slope = peak_timing(products.flatten(2, 3))[..., None, None, None]
+    ramp = phasor(-slope * band_position(target.shape[-1], target.device), products.dtype)
+    return predicted * unit_phase((products * ramp).sum(-1, keepdim=True))
