@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from padtorch.cli import main as padtorch
 from padtorch.evaluation import Results
-from padtorch.evaluation.plots import across_cases
+from padtorch.evaluation.plots import across_cases, error_against_cost
 from padtorch.evaluation.rows import Estimate
-from padtorch.io.figures import Picture, save_figure
+from padtorch.io.figures import save_figure
 
 ROOT = Path(__file__).parents[1]
 
@@ -48,30 +48,6 @@ def runs(data: Path) -> dict[str, list[list[str]]]:
     }
 
 
-def against_time(results: Results) -> Figure:
-    figure = Picture(figsize=(7.5, 4), layout="constrained")
-    axes = figure.add_subplot(xlabel="ms per user", ylabel="NMSE (dB)", xscale="log")
-    for row in results.rows:
-        point = (row.ms_per_user, row.nmse_db.value)
-        axes.plot(*point, "o", color="tab:blue")
-        axes.annotate(
-            row.method, point, xytext=(-6, 5), textcoords="offset points", ha="right", fontsize=8
-        )
-    axes.margins(x=0.2, y=0.1)
-    axes.grid(alpha=0.3, which="both")
-    return figure
-
-
-def dots(results: Results, column: str = "nmse_db", label: str | None = None) -> Figure:
-    """Plot unrelated cases side by side, without lines between them."""
-    figure = across_cases(results, column)
-    axes = figure.axes[0]
-    for line in (*axes.lines, *figure.legends[0].get_lines()):
-        line.set(linestyle="none", markersize=7)
-    axes.set(xlim=(-0.5, len(results.cases) - 0.5), ylabel=label or axes.get_ylabel())
-    return figure
-
-
 def against_kalman(results: Results) -> Figure:
     base = {row.case: row.nmse_db.value for row in results.rows if row.method == "Kalman AR"}
     rows = [
@@ -79,8 +55,9 @@ def against_kalman(results: Results) -> Figure:
         for row in results.rows
         if row.method != "Hold last"
     ]
-    figure = dots(replace(results, rows=rows), label="NMSE over Kalman's (dB)")
-    figure.axes[0].autoscale(axis="y")
+    figure = across_cases(replace(results, rows=rows), "nmse_db")
+    figure.axes[0].set_xlabel("NMSE over Kalman's (dB)")
+    figure.axes[0].autoscale(axis="x")
     return figure
 
 
@@ -91,18 +68,18 @@ def _first(results: Results, count: int) -> Results:
 
 # Each table's columns, and its plot.
 LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
-    "headline": (["nmse_db", "rate_share"], lambda r: r.plot("rate_by_slot")),
+    "headline": (["nmse_db", "rate_share"], lambda r: across_cases(r, "rate_share")),
     "speed_and_snr": (["nmse_db"], lambda r: r.plot("across_cases")),
     "uma": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
-    "faults": (["nmse_db", "p99_nmse_db"], dots),
+    "faults": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("across_cases")),
     "sounding": (["nmse_db", "rate_share"], lambda r: _first(r, 2).plot("rate_by_slot")),
     "fdd": (["nmse_db"], lambda r: r.plot("error_vs_distance")),
     "raytraced": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("rate_vs_snr")),
-    "wifi": (["aligned_nmse_db"], lambda r: dots(r, "aligned_nmse_db")),
-    "cost": (["nmse_db", "ms_per_user"], against_time),
+    "wifi": (["aligned_nmse_db"], lambda r: across_cases(r, "aligned_nmse_db")),
+    "cost": (["nmse_db", "ms_per_user"], error_against_cost),
     "losses": (["nmse_db"], against_kalman),
-    "nr_link": (["rate_share", "throughput", "bler"], None),
-    "tracker": (["nmse_db"], lambda r: r.plot("error_vs_time")),
+    "nr_link": (["rate_share", "throughput", "bler"], lambda r: across_cases(r, "throughput")),
+    "tracker": (["nmse_db"], lambda r: _first(r, 3).plot("error_vs_time")),
     "radar": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
     "repairs": (["rate_share"], None),
 }

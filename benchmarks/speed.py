@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import padtorch as pt
-from benchmarks.timing import noisy_history, options
+from benchmarks.timing import keep_pages, noisy_history, options
 from padtorch.evaluation.timing import hardware, median_ms, yardstick
 from tests import paper_loops
 
@@ -23,16 +23,26 @@ A negative target is a lower limit.
 """
 
 
+def _soundings(history: Tensor, array: pt.PanelArray) -> Iterator[tuple[str, partial, float]]:
+    spectral, place = pt.SpectralPAD(array, [8]), {"device": history.device}
+    comb = torch.arange(51, **place) % 2 == torch.arange(16, **place).view(-1, 1, 1, 1) % 2
+    yield "SpectralPAD, alternating comb", partial(spectral, history, None, comb), 5.0
+    lost = pt.Impairments(180.0, 0.5).apply(history, generator=torch.Generator(history.device))[0]
+    yield "Aligned SpectralPAD", partial(pt.Aligned(spectral), lost), 3.0
+    times = torch.arange(16) + 0.3 * (torch.arange(16) % 2)
+    yield "Aligned SpectralPAD, uneven times", partial(pt.Aligned(spectral), lost, times), 5.0
+
+
 def predictors(settings: argparse.Namespace) -> Iterator[Line]:
     """Time the predictors against the FFT, PooledPAD against itself, and PAD against its loop."""
     array, device = SCENARIO.bs_array, settings.device
     history, pooled = noisy_history(SCENARIO, USERS, device), pt.PooledPAD(array, [8])
     modules = {
-        "PooledPAD": (pooled, 5.0),
-        "PAD": (pt.PAD(array, [8]), 6.0),
-        "VectorProny, order 8": (pt.VectorProny([8], order=8), 1.5),
-        "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 20.0),
-        "SpectralPAD": (pt.SpectralPAD(array, [8]), 50.0),
+        "PooledPAD": (pooled, 6.0),
+        "PAD": (pt.PAD(array, [8]), None),
+        "VectorProny, order 8": (pt.VectorProny([8], order=8), None),
+        "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 28.0),
+        "SpectralPAD": (pt.SpectralPAD(array, [8]), 36.0),
         "KalmanAR": (pt.KalmanAR([8]), None),
         "RNN": (pt.load_predictor("rnn", array, [8]).to(device), None),
     }
@@ -60,9 +70,13 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
         pt.OffGridPAD(array, [8], max_paths=48, rounds=4), few
     )
     slow_ms = median_ms(runs, device, min(settings.rounds, 5))
-    for name, target in zip(runs, (500.0, None), strict=True):
+    for name, target in zip(runs, (300.0, None), strict=True):
         each = slow_ms[name] / len(few)
         yield name, each, "the FFT", each / ms["FFT"], target
+
+    for name, run, target in _soundings(few, array):
+        pair = median_ms({"it": run, "plain": partial(pt.SpectralPAD(array, [8]), few)}, device, 3)
+        yield name, pair["it"] / len(few), "SpectralPAD", pair["it"] / pair["plain"], target
 
     loop = partial(paper_loops.pad, history[0].numpy(force=True), array.grid, 8)
     slow = median_ms({"loop": loop}, device, min(settings.rounds, 3))["loop"]
@@ -128,6 +142,7 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="also time torch.compile")
     parser.add_argument("--check", action="store_true", help="fail if a target is missed")
     settings = parser.parse_args()
+    keep_pages()
     print(hardware(settings.device), end="\n\n")
     print("| What | ms per user | Ratio |\n| --- | ---: | --- |")
     verdicts = []

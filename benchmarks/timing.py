@@ -1,6 +1,8 @@
 """What the benchmarks share: options, and the channels to predict."""
 
 import argparse
+import ctypes
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -14,6 +16,13 @@ def options(description: str | None, rounds: int = 15) -> argparse.ArgumentParse
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda, cuda:1 ...")
     parser.add_argument("--rounds", type=int, default=rounds, help="timed runs of each contender")
     return parser
+
+
+def keep_pages() -> None:
+    """Have glibc keep freed memory, so that no time goes to mapping fresh pages."""
+    with suppress(OSError, AttributeError, TypeError):
+        for option in (-1, -3):  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD.
+            ctypes.CDLL(None).mallopt(option, 1 << 30 if option == -1 else 1 << 25)
 
 
 def noisy_history(

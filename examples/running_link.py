@@ -12,6 +12,12 @@ import padtorch as pt
 
 PERIOD = 10  # Slots of 0.5 ms between soundings.
 WARM_UP = 24  # Soundings before the plot starts.
+COLOURS = {
+    "Perfect CSI": "0.6",
+    "Tracker": "#882255",
+    "SpectralPAD": "#0072B2",
+    "No prediction": "0",
+}
 
 
 def main(periods: int, output: str, users: int = 8) -> None:
@@ -37,7 +43,7 @@ def main(periods: int, output: str, users: int = 8) -> None:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     axes = figure.add_subplot(xlabel="Time (ms)", ylabel="Sum rate (bit/s/Hz)")
     for name, curve in rates.items():
-        axes.plot(0.5 * torch.arange(1, len(curve) + 1), curve, label=name)
+        axes.plot(0.5 * torch.arange(1, len(curve) + 1), curve, label=name, color=COLOURS[name])
         print(f"{name}: {sum(curve) / len(curve):.1f} bit/s/Hz")
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(output, dpi=110)

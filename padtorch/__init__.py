@@ -51,7 +51,7 @@ from padtorch.predictors import (
 
 _moved.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CDL",

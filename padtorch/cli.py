@@ -23,7 +23,7 @@ COMMANDS = MappingProxyType(
         "predict": "Predict the future of the channels in a file.",
         "generate": "Write a dataset of CDL channels.",
         "inspect": "Diagnose the channels in a file, and suggest a predictor and repairs.",
-        "selftest": "Check a GPU's results against the CPU's, and print its speeds.",
+        "selftest": "Check a GPU against the CPU and print its speeds; without one, test the CPU.",
     }
 )
 

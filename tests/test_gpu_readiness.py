@@ -123,10 +123,12 @@ def test_a_mask_on_the_cpu_serves_any_device():
     assert pt.Aligned(pt.FillGaps(pt.HoldLast(1)))(history, lost).is_meta
 
 
-def test_cudas_tf32_flag_leaves_cpu_tensors_alone(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
-    assert guarded(channel(1)).dtype == torch.complex64
-    assert guarded(channel(1).to("meta")).dtype == torch.complex128
+def test_cudas_tf32_flag_leaves_cpu_tensors_alone():
+    h, torch.backends.cuda.matmul.allow_tf32 = channel(1), True
+    try:
+        assert (guarded(h).dtype, guarded(h.to("meta")).dtype) == (h.dtype, torch.complex128)
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = False
 
 
 def test_the_selftest_without_a_gpu_says_so(padtorch, monkeypatch):

@@ -3,7 +3,7 @@ users: 64
 columns: [nmse_db]
 scenario:
   speed_kmh: 60
-  angle_spreads_deg: [87.1, 102.1, 33.6, 24.7]  # AoD, AoA, ZoD, ZoA
+  angle_spreads_deg: [87.1, 100.7, 33.6, 24.7]  # AoD, AoA, ZoD, ZoA, as near as scaling gets
 methods:
   - vector-prony
   - {name: "PAD, energy 1", class_path: pad, init_args: {energy: 1.0}}

@@ -2,7 +2,7 @@
 sample_snr_db: 20
 scenario:
   speed_kmh: 30
-  angle_spreads_deg: [87.1, 102.1, 33.6, 24.7]  # AoD, AoA, ZoD, ZoA
+  angle_spreads_deg: [87.1, 100.7, 33.6, 24.7]  # AoD, AoA, ZoD, ZoA, as near as scaling gets
 methods:
   - hold-last@0
   - hold-last@3

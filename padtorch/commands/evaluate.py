@@ -1,7 +1,7 @@
 """``padtorch evaluate``."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from padtorch.evaluation.cases import default_cases
 from padtorch.evaluation.methods import is_reference
 from padtorch.evaluation.report import REPORT_FILES, check_folder, write_report
 from padtorch.evaluation.run import expand_all
+from padtorch.evaluation.sweeps import flat_settings
 from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
@@ -98,14 +99,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults({"scenario.speed_kmh": None})  # To tell whether the user gave one.
 
 
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        nested = isinstance(value, Mapping)
-        flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
-    return flat
-
-
 def _label(key: str, value: Any) -> str:
     shown = f"{value:g}" if isinstance(value, float) else "none" if value is None else value
     units = {"speed_kmh": "{} km/h", "sample_snr_db": "{} dB", "model": "CDL-{}"}
@@ -119,7 +112,7 @@ def read_cases(options: Namespace) -> list[Case]:
     """Apply each entry of ``cases``, and each point of ``sweep``, to the common settings."""
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Case, instantiate=False)
-    base = _flat({key: options.as_dict()[key] for key in Case.__dataclass_fields__})
+    base = flat_settings({key: options.as_dict()[key] for key in Case.__dataclass_fields__})
     speed_given = base["scenario.speed_kmh"] is not None
     if not speed_given:
         base["scenario.speed_kmh"] = Scenario.speed_kmh
@@ -131,7 +124,7 @@ def read_cases(options: Namespace) -> list[Case]:
         with explained(parser, "in cases or sweep: "):
             return Case(**parser.instantiate(parser.parse_object(values.as_dict())))
 
-    sweep, count = _flat(options.sweep), max(1, len(options.cases))
+    sweep, count = flat_settings(options.sweep), max(1, len(options.cases))
     for key, points in sweep.items():
         if not isinstance(points, list) or not points:
             raise ValueError(f"sweep needs a list of values for {key}, found {points!r}")
@@ -145,7 +138,7 @@ def read_cases(options: Namespace) -> list[Case]:
         point = dict(zip(sweep, values, strict=True))
         labels = [str(entry["name"])] if "name" in entry else []
         name = ", ".join([*labels, *itertools.starmap(_label, point.items())]) or base["name"]
-        cases.append(case(_flat(entry) | point | {"name": name}))
+        cases.append(case(flat_settings(entry) | point | {"name": name}))
     return cases
 
 

@@ -1,37 +1,25 @@
-"""Results as plots. A method keeps its colour and marker in all of them."""
+"""Results as plots."""
 
 import math
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, replace
 from typing import Any
 
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from padtorch.core.checks import band_tones, typed_steps
 from padtorch.evaluation.rows import Comparison, Row
-from padtorch.evaluation.tables import COLUMNS
+from padtorch.evaluation.styles import styles
+from padtorch.evaluation.sweeps import Sweep, find_sweeps
+from padtorch.evaluation.tables import COLUMNS, shown_rows
 from padtorch.io.figures import Picture, plain
 
 _MAX_PANELS = 24
-_HUES = (0, 1, 2, 3, 4, 5, 6, 9, 8)  # Grey is kept for the references.
+_MOST_SWEEPS = 6
 _ERROR_CEILING_DB = 12.0  # A diverged method must not flatten the others.
-
-
-def _styles(results: Comparison) -> dict[str, dict[str, Any]]:
-    styles: dict[str, dict[str, Any]] = {}
-    counts = {True: 0, False: 0}
-    for method, kind in {row.method: row.kind for row in results.rows}.items():
-        at = counts[kind == "predictor"]
-        counts[kind == "predictor"] += 1
-        if kind == "predictor":
-            color = colormaps["tab10"](_HUES[at % len(_HUES)])
-            look = {"color": color, "marker": "osD^vPX<>*h"[at % 11], "ms": 4}
-        else:
-            look = {"color": ("0", "0.35", "0.55")[at % 3], "linestyle": ("--", "-.", ":")[at % 3]}
-        styles[method] = look | {"label": plain(method)}
-    return styles
 
 
 def _finish(figure: Figure, panels: Sequence[Axes]) -> Figure:
@@ -51,22 +39,27 @@ def _cap_errors(axes: Axes) -> None:
         axes.set_ylim(max(low, lowest - 2), _ERROR_CEILING_DB)
 
 
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    cols = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / cols)
+    figure = Picture(figsize=(4.2 * cols + 2.6, 3.5 * rows + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, cols, at + 1) for at in range(count)]
+
+
 def _by_case(
     results: Comparison, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
 ) -> Figure:
     cases = [case for case in results.cases if any(curve(row)[1] for row in results.of_case(case))]
-    cases, styles = cases[:_MAX_PANELS], _styles(results)
-    cols = len(cases) if len(cases) <= 3 else math.ceil(math.sqrt(len(cases)))
-    rows = math.ceil(len(cases) / cols)
-    figure = Picture(figsize=(4.6 * cols + 3.2, 3.8 * rows + 0.3), layout="constrained")
-    for at, case in enumerate(cases, 1):
-        axes = figure.add_subplot(rows, cols, at, xlabel=x_label, ylabel=y_label)
+    cases, looks = cases[:_MAX_PANELS], styles(results)
+    figure, panels = _panels(len(cases))
+    for axes, case in zip(panels, cases, strict=True):
+        axes.set(xlabel=x_label, ylabel=y_label)
         axes.set_title(plain(case), fontsize="medium")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         for row in results.of_case(case):
             x, y = curve(row)
             if any(math.isfinite(value) for value in y):
-                axes.plot(x, y, **styles[row.method])
+                axes.plot(x, y, **looks[row.method])
     return _finish(figure, figure.axes)
 
 
@@ -119,8 +112,9 @@ def rate_against_snr(results: Comparison) -> Figure:
 
 
 def error_against_horizon(results: Comparison) -> Figure:
-    """Plot the NMSE against the step, one panel for each case."""
-
+    """Plot the NMSE against the step. It means nothing in an aligned case, so others go first."""
+    coherent = {name: case for name, case in results.cases.items() if not case.get("aligned")}
+    results = replace(results, cases=coherent or results.cases)
     figure = _by_case(
         results, "Steps ahead", "NMSE (dB)", lambda r: (_steps(results, r), r.nmse_db_by_step)
     )
@@ -129,25 +123,70 @@ def error_against_horizon(results: Comparison) -> Figure:
     return figure
 
 
+def _points(results: Comparison, method: str, column: str, places: Mapping[str, float]) -> Any:
+    """Return a method's places, figures and interval ends, in the order of the places."""
+    factor = 100 if column in ("rate_share", "bler") else 1
+    found = [
+        (places[row.case], *(factor * x for x in astuple(estimate)))
+        for row in shown_rows(results)
+        if row.method == method and row.case in places and (estimate := getattr(row, column))
+    ]
+    return list(zip(*sorted(x for x in found if math.isfinite(x[1])), strict=True))
+
+
+def _along_sweeps(results: Comparison, column: str, sweeps: list[Sweep]) -> Figure:
+    figure, panels = _panels(len(sweeps))
+    for axes, sweep in zip(panels, sweeps, strict=True):
+        axes.set(xlabel=plain(sweep.label), ylabel=COLUMNS[column][0])
+        axes.set_title(plain(sweep.title), fontsize="medium")
+        for method, look in styles(results).items():
+            if points := _points(results, method, column, sweep.values):
+                axes.plot(*points[:2], **look)
+                axes.vlines(points[0], *points[2:], color=look["color"], alpha=0.5)
+        if column == "nmse_db":
+            _cap_errors(axes)
+    return _finish(figure, panels)
+
+
+def _side_by_side(results: Comparison, column: str) -> Figure:
+    """Give each case a strip, in which each method has a height of its own."""
+    cases, looks = list(results.cases), styles(results)
+    height = min(1.0 + len(cases) * max(0.4, 0.1 * len(looks)), 40)
+    figure = Picture(figsize=(9, max(height, 0.6 + 0.24 * len(looks))), layout="constrained")
+    axes = figure.add_subplot(xlabel=COLUMNS[column][0], ylim=(len(cases) - 0.5, -0.5))
+    for at, (method, look) in enumerate(looks.items()):
+        shift = 0.8 * ((at + 0.5) / len(looks) - 0.5)
+        if points := _points(results, method, column, {x: n + shift for n, x in enumerate(cases)}):
+            marked = {"marker": {"--": "|", "-.": "1"}.get(look.get("linestyle", ""), "+")}
+            axes.plot(points[1], points[0], **marked | look | {"linestyle": "none"})
+            axes.hlines(points[0], *points[2:], color=look["color"], alpha=0.5)
+    for at in range(0, len(cases), 2):
+        axes.axhspan(at - 0.5, at + 0.5, color="0.95", zorder=0)
+    axes.set_yticks(range(len(cases)), [textwrap.fill(plain(case), 26) for case in cases])
+    if column == "nmse_db" and axes.get_xlim()[1] > _ERROR_CEILING_DB > axes.dataLim.x0:
+        axes.set_xlim(axes.dataLim.x0 - 2, _ERROR_CEILING_DB)
+    _finish(figure, [axes])
+    axes.grid(False, axis="y")
+    return figure
+
+
 def across_cases(results: Comparison, column: str) -> Figure:
-    """Plot one figure of each method, with its interval, across the cases."""
-    cases, factor = list(results.cases), 100 if column == "rate_share" else 1
-    figure = Picture(figsize=(7.5 + 0.3 * min(len(cases), 60), 5), layout="constrained")
-    axes = figure.add_subplot(ylabel=COLUMNS[column][0])
-    for method, style in _styles(results).items():
-        found = [
-            (cases.index(r.case), getattr(r, column)) for r in results.rows if r.method == method
-        ]
-        if points := [(x, e) for x, e in found if e and math.isfinite(e.value)]:
-            x = [at for at, _ in points]
-            value, low, high = (
-                [factor * getattr(e, k) for _, e in points] for k in ("value", "low", "high")
-            )
-            axes.plot(x, value, **style)
-            axes.vlines(x, low, high, color=style["color"], alpha=0.5)
-    axes.set_xticks(range(len(cases)), [plain(case) for case in cases], rotation=35, ha="right")
-    if column == "nmse_db":
-        _cap_errors(axes)
+    """Plot one figure of each method, with its interval. Lines join the cases of a sweep alone."""
+    sweeps = find_sweeps(results.cases)
+    if 0 < len(sweeps) <= _MOST_SWEEPS:
+        return _along_sweeps(results, column, sweeps)
+    return _side_by_side(results, column)
+
+
+def error_against_cost(results: Comparison) -> Figure:
+    """Plot the first case's NMSE against the time for a user."""
+    figure, (axes,) = _panels(1)
+    axes.set(xlabel="Time per user (ms)", ylabel="NMSE (dB)", xscale="log")
+    looks, first = styles(results), next(iter(results.cases))
+    for row in shown_rows(results):
+        if row.case == first and row.ms_per_user:
+            look = looks[row.method] | {"linestyle": "none", "ms": 7}
+            axes.plot(row.ms_per_user, row.nmse_db.value, **look)
     return _finish(figure, [axes])
 
 

@@ -64,7 +64,7 @@ _LATEX = str.maketrans(
 )
 
 
-def _shown(results: Comparison) -> list[Row]:
+def shown_rows(results: Comparison) -> list[Row]:
     """Return the rows as tables show them: the plain NMSE means nothing in an aligned case."""
     return [
         replace(row, nmse_db=row.aligned_nmse_db, p99_nmse_db=None)
@@ -110,7 +110,7 @@ def terminal_table(
     table.add_column("Method", overflow="fold")
     for key in columns:
         table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
-    for row in replace(results, rows=_shown(results)).of_case(case):
+    for row in replace(results, rows=shown_rows(results)).of_case(case):
         cells = (COLUMNS[key][1](row) for key in columns)
         table.add_row(Text(row.method), *cells, style="" if row.kind == "predictor" else "italic")
     return table
@@ -123,7 +123,7 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     """
     for column in columns:
         check_choice(column, "each entry of columns", COLUMNS)
-    results = replace(results, rows=_shown(results))
+    results = replace(results, rows=shown_rows(results))
     shared = [key for key in columns if key in ("ms_per_user", "parameters", "flops_per_user")]
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)

@@ -80,7 +80,9 @@ def _at_tones(
     extra = abs2((wide - points).detach()).mean((2, 3))
     extra = _FAR_ERROR * (extra + _power((inside.mean - paths).detach())[..., None]) * outside
     gain = level / nonzero(level + extra.square() / nonzero(level))
-    # No more than the channel's power can be missing.
+    # The error grows further with the square of the distance in bands, up to the channel's power.
+    distance = (tones - tones.clamp(0, paths.shape[-1] - 1)) / paths.shape[-1]
+    extra = extra * (1 + distance.square()).to(extra.dtype)
     error = inside.error[..., None] + extra * level / nonzero(level + extra)
     return Forecast(rescale(mean, gain[:, :, None, None]), error.mean(-1))
 

@@ -31,7 +31,7 @@ def test_the_default_command(padtorch):
     assert list(results.cases) == [
         "CDL-A, 60 km/h, clean",
         "CDL-A, 30 km/h, 20 dB samples",
-        "CDL-A, 30 km/h, 20 dB samples, every 10 slots, all slots",
+        "NR link, 30 km/h, 20 dB samples",
     ]
     rows = {row.method: row for row in results.of_case("CDL-A, 30 km/h, 20 dB samples")}
     ranking = ["Perfect CSI", "Bound (told the rays)", "PooledPAD", "Vector Prony", "Hold last"]

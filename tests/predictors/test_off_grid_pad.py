@@ -92,7 +92,7 @@ def test_what_paths_miss_falls_to_the_bins(fault):
 def test_the_stated_error_in_the_band_and_two_bands_away():
     h = channel(8, 24, None, pt.Scenario("A", 30.0, subcarriers=153))
     history = pt.add_noise(h[:, :16, ..., :51], 20.0, generator=seeded(1))
-    for first, most_db in ((0, 3.0), (102, 7.5)):
+    for first, most_db in ((0, 3.0), (102, 5.0)):
         predictor = pt.OffGridPAD(pt.PanelArray(), 8, frequencies=range(first, first + 51))
         mean, error = predictor.forecast(history)
         real = (mean - h[:, 16:, ..., first : first + 51]).abs().square().mean((2, 3, 4))

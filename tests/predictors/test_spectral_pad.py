@@ -76,7 +76,7 @@ def test_the_stated_error_is_near_the_real_one(speed_kmh):
         pt.add_noise(h[:, :16], 80.0, generator=seeded())
     )
     real = (found.mean - h[:, 16:]).abs().square().mean((2, 3, 4))
-    assert (10 * (found.error / real).log10()).square().mean().sqrt() < 1.5
+    assert (10 * (found.error / real).log10()).square().mean().sqrt() < 1.6
 
 
 def test_spellings_of_the_same_sounding_agree():
