@@ -103,6 +103,7 @@ def _label(key: str, value: Any) -> str:
     shown = f"{value:g}" if isinstance(value, float) else "none" if value is None else value
     units = {"speed_kmh": "{} km/h", "sample_snr_db": "{} dB", "model": "CDL-{}"}
     units |= {"delay_spread_ns": "{} ns", "sample_period_ms": "{} ms", "history": "{} samples"}
+    units |= {"delay_slots": "delay of {} slots"}
     name = key.rpartition(".")[2]
     clean = (name, value) == ("sample_snr_db", None)
     return "clean" if clean else units.get(name, f"{name} {{}}").format(shown)

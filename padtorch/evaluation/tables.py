@@ -81,7 +81,8 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
-    notes = [f"Aligned samples and NMSE: {'; '.join(aligned)}."] if aligned else []
+    where = "all cases" if len(aligned) == len(results.cases) > 1 else "; ".join(aligned)
+    notes = [f"Aligned samples and NMSE: {where}."] if aligned else []
     cases = dict.fromkeys(row.case for row in rows)
     notes += dict.fromkeys(note for case in cases for note in results.cases[case].get("notes", ()))
     return notes + [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]

@@ -14,7 +14,7 @@ from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import BUDGET, fit_bins
 from padtorch.functional.doppler.user_fit import POINTS_PER_SAMPLE
 
-DEFAULT_MAX_HISTORY = 32  # The cost grows with the cube of this, and the gain beyond it is small.
+DEFAULT_MAX_HISTORY = 32  # The cost grows with the cube of this; Tracker uses more for less.
 
 
 def check_sounded(max_doppler: float | None, max_history: int) -> None:
