@@ -199,10 +199,8 @@ def main() -> None:
                 with switched_off(name):
                     without = figures(method, kind, users).nan_to_num(99.0)
                 gains[kind.name] = without - plain[method, kind.name]
-        best, where = (
-            torch.stack([*gains.values()]).amax(0),
-            max(gains, key=lambda k: gains[k].max()),
-        )
+        best = torch.stack([*gains.values()]).amax(0)
+        where = max(gains, key=lambda k: gains[k].max())
         where = where.rpartition(": ")[2] if best.max() >= WORTHWHILE_DB else "nothing"
         cells = " | ".join(f"{max(0.0, gain):.1f}" for gain in best.tolist())
         print(f"| {name} | {method} | {cells} | {where} |", flush=True)

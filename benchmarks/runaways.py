@@ -43,10 +43,8 @@ def run(name: str, link: links.Link, device: torch.device) -> Tensor:
     if hasattr(module, "forecast"):
         found, stated = module.forecast(*history)
     else:
-        found, stated = (
-            call(pt.Resampled(module), history),
-            torch.full((1, 1), torch.nan, device=device),
-        )
+        found = call(pt.Resampled(module), history)
+        stated = torch.full((1, 1), torch.nan, device=device)
     real = abs2(found - target).mean((1, 2, 3, 4))
     offset = 10 * ((real + _FLOOR) / (stated[:, 0] + _FLOOR)).log10()
     return torch.stack([pt.nmse(found, target, per_user=True), offset], 1).cpu()

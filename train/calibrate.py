@@ -86,10 +86,8 @@ class Spectral:
     def __init__(self, stream: str, count: int) -> None:
         self.fits, rows = [], []
         for link in _links(stream, count):
-            model, ahead = (
-                fit_bins(link.history, link.array.grid),
-                torch.tensor(link.steps).double(),
-            )
+            model = fit_bins(link.history, link.array.grid)
+            ahead = torch.tensor(link.steps).double()
             taps, error, signs = model.wiener(ahead)
             truth, found = model.shifted.to_bins(link.target), model.filter(taps, model.bins)
             found = keep_delay_subspace(found, model.bins, model.groups.stats.noise)

@@ -116,11 +116,9 @@ class PanelArray:
 
         forward, side = sin_z * cos_a, sin_z * sin_a
         up = sin_t * forward + cos_t * cos_z
-        x, y, z = (
-            cos_t * forward - sin_t * cos_z,
-            cos_r * side + sin_r * up,
-            cos_r * up - sin_r * side,
-        )
+        x = cos_t * forward - sin_t * cos_z
+        y = cos_r * side + sin_r * up
+        z = cos_r * up - sin_r * side
         turn = torch.atan2(  # psi of eq. 7.1-15
             sin_r * cos_a + sin_t * cos_r * sin_a,
             sin_r * cos_z * sin_a + cos_r * (cos_t * sin_z - sin_t * cos_z * cos_a),

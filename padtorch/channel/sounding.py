@@ -192,11 +192,11 @@ class Sounding:
 
     def describe(self) -> str:
         """Name the pattern in a few words."""
+        resources = len(self.offsets_slots)
         parts = {
             self.tdd_pattern: "D" in self.tdd_pattern,
-            f"{len(self.offsets_slots)} soundings in {self.period} slots": len(self.offsets_slots)
-            > 1,
-            f"every {self.period} slots": self.period > 1 and len(self.offsets_slots) < 2,
+            f"{resources} soundings in {self.period} slots": resources > 1,
+            f"every {self.period} slots": self.period > 1 and resources < 2,
             f"{self.delay_slots} slots of delay": self.delay_slots,
             f"staggered by {self.stagger_slots}": self.stagger_slots,
             f"{self.hops} hops": self.hops > 1,

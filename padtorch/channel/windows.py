@@ -157,10 +157,8 @@ class Cutter:
             shape, len(recording), generators, recording.device
         )
         users = torch.arange(len(recording), device=recording.device)[:, None]
-        history, target = (
-            recording[..., sounded][users, slots],
-            recording[..., wanted][users, ahead.long()],
-        )
+        history = recording[..., sounded][users, slots]
+        target = recording[..., wanted][users, ahead.long()]
         return Window(history, target, times, observed)
 
     def with_own_sounding(
@@ -169,10 +167,8 @@ class Cutter:
         """Add the times and the mask, for the whole recording, that a file came with."""
         if (times is not None or observed is not None) and self.sounding != Sounding():
             raise ValueError("the file has sample times or a mask of its own; leave out sounding")
-        newest, device = (
-            [count - 1 for count in self.counts for _ in self.steps],
-            window.history.device,
-        )
+        newest = [count - 1 for count in self.counts for _ in self.steps]
+        device = window.history.device
         ahead = [count - 1 + int(step) for count in self.counts for step in self.steps]
         if times is not None:
             steps = times[:, ahead] - times[:, newest]

@@ -91,10 +91,8 @@ def _histories(
 def _check_whole(file: ChannelFile, windows: Tensor, users: list[int], starts: list[int]) -> None:
     """Refuse a history that ends in a lost sample, and warn of one that holds one."""
     heard = windows.flatten(2).any(2)
-    lost, mask = (
-        ~heard & heard.any(1, keepdim=True),
-        file.sounding(users, starts, heard.shape[1])[1],
-    )
+    lost = ~heard & heard.any(1, keepdim=True)
+    mask = file.sounding(users, starts, heard.shape[1])[1]
     lost = lost if mask is None else lost & mask.flatten(2).any(2)
     advice = "cut such samples out, or have them count as lost with fill_gaps"
     for at in lost[:, -1].nonzero()[:1, 0].tolist():

@@ -83,9 +83,8 @@ def _scale_back(x: Tensor, scale: Tensor, degree: int, dtype: torch.dtype) -> Te
 
 def map_users(function: Callable[..., Tensor], data: Tensor, *extras: Tensor, **how: Any) -> Tensor:
     """Do as :func:`map_histories`, for a function from even, whole samples to one channel."""
-    return map_histories(lambda x, *rest: [function(x.data, *rest)], History(data), *extras, **how)[
-        0
-    ]
+    found = map_histories(lambda x, *rest: [function(x.data, *rest)], History(data), *extras, **how)
+    return found[0]
 
 
 def as_series(history: Tensor) -> Tensor:

@@ -240,10 +240,8 @@ def evaluate(
     if throughput:
         require_sionna("throughput needs")
         runs = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
-    sources, listed = (
-        _sources([*cases, *runs], seed, file, array, stride, noise_draws),
-        expand_all(methods),
-    )
+    sources = _sources([*cases, *runs], seed, file, array, stride, noise_draws)
+    listed = expand_all(methods)
     for source in sources[len(cases) :]:
         source.run_link(SOUNDINGS)
     plans = [_rows(listed, source, target) for source in sources]  # Fails before any long work.

@@ -121,19 +121,15 @@ def _forecast(
     corrected = steady.data * correction.flatten(1)[..., None, None, None]
     left = (corrected - as_wide(history.sample_times, band)) * history.mask
     left = left * (item_scale(left) > _ROUNDING)
-    rest = fit_bins(history._replace(data=left), grid, per_bin.user.band, _REST_BUDGET).forecast(
-        ahead
-    )
+    rest_model = fit_bins(history._replace(data=left), grid, per_bin.user.band, _REST_BUDGET)
+    rest = rest_model.forecast(ahead)
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
     bins, paths = per_bin.forecast(ahead), as_wide(ahead, band)
     both, points = paths + rest.mean, as_points(ahead, band)
     signs = _power(both - bins.mean), rest.error, _power(paths - points), _power(bins.mean)
     ratios = [sign / nonzero(bins.error) for sign in signs]
-    ended = (
-        per_bin.doppler.jumps.sum(-1) * per_bin.power
-        if per_bin.doppler.jumps is not None
-        else 0 * per_bin.power
-    )
+    assert per_bin.doppler.jumps is not None
+    ended = per_bin.doppler.jumps.sum(-1) * per_bin.power
     ratios += [
         1 + ended.sum(1, True) / nonzero(bins.error),
         torch.full_like(bins.error, 10 / math.prod(both.shape[3:])),
@@ -244,9 +240,8 @@ def off_grid_pad(
 
     def predict(chunk: History) -> Forecast:
         tones = None if wanted is None else constant(wanted, history.device)
-        return _forecast(chunk, grid, constant(steps, history.device), tones, search, max_doppler)[
-            0
-        ]
+        ahead = constant(steps, history.device)
+        return _forecast(chunk, grid, ahead, tones, search, max_doppler)[0]
 
     warn_of_units(times, steps)
     options = max_doppler, max_paths, rounds, max_history

@@ -14,13 +14,9 @@ _WORDS = ("angle-delay", "antenna")  # The values of options that are no numbers
 
 
 def _encoded(value: Any) -> float:
-    return (
-        -1.0
-        if value is None
-        else -2.0 - _WORDS.index(value)
-        if isinstance(value, str)
-        else float(value)
-    )
+    if isinstance(value, str):
+        return -2.0 - _WORDS.index(value)
+    return -1.0 if value is None else float(value)
 
 
 def _decoded(value: float) -> Any:
@@ -48,10 +44,8 @@ class CarriesOptions(nn.Module):
             destination[prefix + KEY] = torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored, arguments = (
-            state.pop(prefix + KEY, torch.zeros(0)),
-            inspect.signature(type(self)).parameters,
-        )
+        stored = state.pop(prefix + KEY, torch.zeros(0))
+        arguments = inspect.signature(type(self)).parameters
         for name, value in zip(self._CARRIED, stored.tolist(), strict=False):
             own = getattr(self, name)
             if math.isclose(_encoded(own), value, rel_tol=1e-3):

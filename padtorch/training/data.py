@@ -158,10 +158,8 @@ class ChannelDataModule(LightningDataModule):
             if not isinstance(file, ChannelFile):
                 file = ChannelFile(file, allow_nan=fill_gaps, **chosen(FileOptions, self.arguments))
             self.file = file = file.with_array(array)
-            self.array, self.cutter = (
-                file.panel_array(),
-                file_cutter(file, self.cutter, horizon is None),
-            )
+            self.array = file.panel_array()
+            self.cutter = file_cutter(file, self.cutter, horizon is None)
             self.split = FileSplit(file, self.cutter, validation_share, seed)
         periods = (
             self.cutter.periods if self.file is None else furthest_steps(self.file, self.cutter)

@@ -179,10 +179,8 @@ class PredictorModule(LightningModule):
         """
         source, options, _ = split_spec(self.hparams["predictor"])
         module, about = self.trained(), data.describe()
-        history, steps = (
-            [min(data.histories), max(data.histories)],
-            list(horizon_steps(data.horizon)),
-        )
+        history = [min(data.histories), max(data.histories)]
+        steps = list(horizon_steps(data.horizon))
         if isinstance(self.predictor, Adapter) and not self.predictor.history:  # It interpolates.
             steps = list(self.predictor.outputs or steps)
         if self.is_instance:

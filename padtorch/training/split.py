@@ -25,10 +25,8 @@ class FileSplit:
         self._starts: dict[tuple[str, int, int], Sequence[int]] = {}
         if len(live) > 1:
             order = torch.randperm(len(live), generator=stream_generator(seed, "dataset")).tolist()
-            held, users = (
-                min(len(live) - 1, max(1, round(share * len(live)))),
-                [live[at] for at in order],
-            )
+            held = min(len(live) - 1, max(1, round(share * len(live))))
+            users = [live[at] for at in order]
             self.users = {"validation": users[:held], "train": users[held:]}
             self.spans = dict.fromkeys(self.users, range(samples))
             self.summary = f"{len(live) - held} users, and {held} to validate"

@@ -168,11 +168,9 @@ def test_accuracy_floors(speed_kmh, snr_db, targets):
 
 @needs_quadriga
 def test_another_simulator(tmp_path):
-    h, array, case = (
-        pt.read_channels(QUADRIGA, QUADRIGA_AXES),
-        pt.PanelArray(4, 4, 2),
-        Case(sample_snr_db=18.0, noisy_target=True),
-    )
+    h = pt.read_channels(QUADRIGA, QUADRIGA_AXES)
+    array = pt.PanelArray(4, 4, 2)
+    case = Case(sample_snr_db=18.0, noisy_target=True)
     errors = []
     for speed_kmh, ceiling in ((10, 0.021), (50, 0.030), (100, 0.058)):
         path = tmp_path / f"{speed_kmh}.npy"

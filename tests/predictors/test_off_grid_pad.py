@@ -42,10 +42,8 @@ def test_a_few_paths_come_back_exact(count, dtype):
 
 
 def test_uneven_times_and_a_comb_are_filled():
-    times, comb = (
-        torch.tensor([0, 1.3, 1.9, 3.2, 4.0, 5.1, 5.6, 7.4]).double(),
-        torch.arange(20) % 2 == 0,
-    )
+    times = torch.tensor([0, 1.3, 1.9, 3.2, 4.0, 5.1, 5.6, 7.4]).double()
+    comb = torch.arange(20) % 2 == 0
     history = waves(PATHS[:2], times).masked_fill(~comb, torch.nan)
     found = pt.OffGridPAD(ARRAY, [1.5], **QUICK)(history, times, comb)
     assert pt.nmse(found, waves(PATHS[:2], [8.9])) < -50
@@ -138,10 +136,8 @@ def test_degenerate_input(frequencies):
 
 
 def test_the_gradient_is_that_of_a_linear_solve_along_a_path():
-    history, scale = (
-        waves(PATHS, range(16)),
-        torch.ones((), dtype=torch.float64, requires_grad=True),
-    )
+    history = waves(PATHS, range(16))
+    scale = torch.ones((), dtype=torch.float64, requires_grad=True)
     future = pt.OffGridPAD(ARRAY, [4])(history * scale)
     energy = future.abs().square().sum()
     assert torch.autograd.grad(energy, scale)[0].item() == pytest.approx(

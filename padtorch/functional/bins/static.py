@@ -8,9 +8,7 @@ from padtorch.core.elementary import as_real, nonzero, rescale
 from padtorch.functional.bins.pooling import BinStatistics, Pool
 
 # A bin counts as half static where any of these ratios is reached.
-_TREND = (
-    3.0  # The energy of its slope over the variance around its regression line; jitter gives 1.
-)
+_TREND = 3.0  # Its slope's energy over the variance around its regression line; jitter gives 1.
 _VARIATION = 0.3  # Its variance over the power of its mean.
 _STRUCTURE = 4.0  # Its variance over the residual of a short recurrence.
 _FEWEST_SAMPLES = 4

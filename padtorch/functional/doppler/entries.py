@@ -35,10 +35,8 @@ class Entries(NamedTuple):
         """Entries along an axis on which the mask does not vary share a pattern."""
         mask = history.mask
         order = sorted((2, 3, 4), key=lambda axis: mask.shape[axis] == 1)
-        seen, data = (
-            mask.permute(0, *order, 1).flatten(1, 3).double(),
-            history.data.permute(0, *order, 1),
-        )
+        seen = mask.permute(0, *order, 1).flatten(1, 3).double()
+        data = history.data.permute(0, *order, 1)
         return cls(
             widen(data.reshape(*seen.shape[:2], -1, seen.shape[2])), seen, order, data.shape[1:4]
         )

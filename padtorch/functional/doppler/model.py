@@ -134,10 +134,8 @@ class DopplerModel(NamedTuple):
             )
             found, expected = (form.clamp(min=floor) for form in forms)
             ratio = found / expected
-            before, power = (
-                model.power,
-                model.power * (ratio * ratio.sqrt().sqrt() if fast else ratio),
-            )
+            before = model.power
+            power = model.power * (ratio * ratio.sqrt().sqrt() if fast else ratio)
             white = _updated(model.model_error, *(shared(_diagonal(x)) for x in pair))
             if (jumps := model.jumps) is not None:
                 jumps = _updated(jumps, *(shared((x * steady).flatten(-2) @ blocks) for x in pair))
@@ -207,9 +205,8 @@ def fit_even_spectrum(gram: Tensor, present: Tensor | None = None) -> DopplerMod
     times = torch.arange(1 - samples, 1, dtype=torch.float64, device=gram.device)
     seen = None if present is None else present[:, None]
     gram = gram[:, None] if seen is None else gram[:, None] * seen[..., None] * seen[..., None, :]
-    level = nonzero(mean_diagonal(gram) / (1 if seen is None else nonzero(seen.mean(-1))))[
-        ..., None
-    ]
+    share = 1 if seen is None else nonzero(seen.mean(-1))
+    level = nonzero(mean_diagonal(gram) / share)[..., None]
     flat, none = level.new_full((gram.shape[0], 1, count), 1 / count), torch.zeros_like(level)
     start = DopplerModel(doppler_grid(frequencies[None], times[None], even=True), flat, none, none)
     return start.fit(gram * (1 / level)[..., None], _EVEN_ROUNDS, seen)
@@ -236,7 +233,6 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
 
 def filling_taps(model: DopplerModel, at: Tensor, seen: Tensor) -> Tensor:
     """Return Wiener taps ``[user, pattern, time, at]`` that leave observed samples as they are."""
-    same = ((model.grid.times[..., None] - at[..., None, :]).abs() < 1e-6)[:, None] * seen[
-        ..., None
-    ]
+    coincide = (model.grid.times[..., None] - at[..., None, :]).abs() < 1e-6
+    same = coincide[:, None] * seen[..., None]
     return model.interpolation_taps(at, seen) * (1 - same.sum(-2, keepdim=True)) + same

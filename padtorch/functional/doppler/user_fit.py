@@ -15,9 +15,7 @@ _COARSE = 2  # The bands are compared on a grid with this many times fewer point
 _ROUNDS, _FINE_ROUNDS = 8, 6  # More would starve the frequencies that only weak bins need.
 _BANDS = 12
 _NARROWEST = 0.25  # In resolution cells of the whole history; only a static channel lies below.
-_CROWDING = (
-    1.6  # Wide bands lie closer together, because it is there that aliases must be kept out.
-)
+_CROWDING = 1.6  # Wide bands lie closer together, because there aliases must be kept out.
 # The penalties of a band: on moving at all, for each sample; on each resolution cell under partial
 # soundings; and on its jumps, with which a band that is too narrow would otherwise follow the
 # channel.
@@ -61,10 +59,8 @@ def _flat_model(
 ) -> DopplerModel:
     """Return the model that a fit starts from, for a ``band`` and a ``noise`` ``[user]``."""
     band, gaps = band[:, None], times.diff()
-    frequencies, usual = (
-        band * centred_points(POINTS_PER_SAMPLE // _COARSE * times.shape[1], band.device),
-        usual_gap(times),
-    )
+    frequencies = band * centred_points(POINTS_PER_SAMPLE // _COARSE * times.shape[1], band.device)
+    usual = usual_gap(times)
     # Uneven times can resolve Dopplers beyond the sampling rate, but those need firmer evidence.
     flat = 1 / (1 + (frequencies * usual / 1.05) ** 32) + _FAR_DOPPLER
     chance = (_START_JUMP * (gaps / usual).square()).clamp(max=_LARGEST_START_JUMP) * (band > 0)

@@ -86,10 +86,8 @@ def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
 
 def factored_amplitudes(seen: Observation, model: PathModel, factor: Tensor) -> Tensor:
     """Return the amplitudes ``(S^H S + n / p)^-1 S^H y``, given their :func:`amplitude_factor`."""
-    steering, root = (
-        seen.aperture.steering(model.parameters),
-        (model.power / model.noise[:, None]).sqrt()[..., None],
-    )
+    steering = seen.aperture.steering(model.parameters)
+    root = (model.power / model.noise[:, None]).sqrt()[..., None]
 
     def estimate(matched: Tensor) -> Tensor:
         return solve_factored(factor, (matched * root).to(factor.dtype)) * root

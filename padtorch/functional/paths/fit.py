@@ -89,12 +89,10 @@ def improve_paths(data: Tensor, aperture: Aperture, model: PathModel, damping: f
     ``damping`` times a path's own curvature, plus the precision of a prior on its move.
     """
     parameters, power, noise = model
-    widths, size, series, low = (
-        aperture.widths(),
-        aperture.size()[:, None],
-        data.shape[1],
-        data.dtype,
-    )
+    widths = aperture.widths()
+    size = aperture.size()[:, None]
+    series = data.shape[1]
+    low = data.dtype
     ramps = [x * (math.tau / widths[:, at, None]) for at, x in enumerate(aperture.points)]
     steering = aperture.steering(parameters)
     s_s, s_d, d_d = _slope_grams(steering, ramps, low)

@@ -84,9 +84,8 @@ def _is_rough(values: Tensor, history: History, error: Tensor) -> Tensor:
         x.repeat_interleave(groups, 0) for x in (history.sample_times, history.present)
     )
     variance = jitter_variance(values.flatten(0, 1), times, present).view(-1, groups).mean(1)
-    return ((variance > _EVIDENCE * error) | (variance == 0))[
-        :, None
-    ]  # 0: too few samples to tell.
+    too_few_samples = variance == 0
+    return ((variance > _EVIDENCE * error) | too_few_samples)[:, None]
 
 
 def _joined(first: Offsets, newest: Offsets, times: Tensor) -> Offsets:
@@ -136,9 +135,8 @@ def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Of
     rough = [
         _is_rough(x, recent, error) for x, error in zip(estimates, errors.unbind(1), strict=True)
     ]
-    log_gain = _within_parts(log_gain[:, None], _overlap(history))[
-        :, 0
-    ]  # Parts do differ in power.
+    # Parts of the band do differ in power.
+    log_gain = _within_parts(log_gain[:, None], _overlap(history))[:, 0]
     return Offsets(
         torch.where(rough[0][..., None], turn, 1), timing * rough[1], log_gain * rough[2]
     )

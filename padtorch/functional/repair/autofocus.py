@@ -153,9 +153,8 @@ def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) 
         overlap=overlap[:, None],
     )
     spectrum = model.fit(gram / level[..., None], _SPECTRUM_ROUNDS, fast=True).power[:, 0]
-    moving = (spectrum * ((dopplers * times[:, :1]).abs() > 1)).sum(
-        1, True
-    ) > _MOVING * spectrum.sum(1, True)
+    resolved = (dopplers * times[:, :1]).abs() > 1
+    moving = (spectrum * resolved).sum(1, True) > _MOVING * spectrum.sum(1, True)
     centre = _centre((spectrum * dopplers.shape[1] / _EMPTY).log1p(), dopplers, _FILLING)
     steps = (bins[:, 1:] * bins[:, :-1].conj()).sum((2, 3)) * overlap.diagonal(1, 1, 2)
     mean = steps.sum(1, keepdim=True).angle() / (math.tau * usual_gap(times))
@@ -212,9 +211,7 @@ def refine(
         turn = turn * phasor(_newton(plain.real, plain.imag.sum(-1)) / -math.tau, turn.dtype)
         shift = shift - _newton(sloped.real, mixed.real.sum(-1))
         cost = plain.real.sum(1)
-        if (
-            gain
-        ):  # The determinant holds the gains up, by what each sample adds to the cost on average.
+        if gain:  # The determinant holds the gains up, by each sample's mean share of the cost.
             own = (1 - model.noise * precision.diagonal(dim1=-2, dim2=-1).real).sum(1)
             expected = own * present
             expected = expected * (cost.sum((1, 2)) / nonzero(expected.sum(1)))[:, None]

@@ -93,6 +93,9 @@ class Cell:
         """The ids of the present users, in the order in which they joined."""
         return list(self._rows)
 
+    def _named(self, users: Users) -> list[Hashable]:
+        return self.users[users] if isinstance(users, slice) else _listed(users)
+
     def reset(self, users: Users | None = None) -> None:
         """Forget these users, or all.
 
@@ -107,7 +110,7 @@ class Cell:
             index: Any = users.cpu() if isinstance(users, Tensor) else users
             self._state["counts"][: len(self._rows)].view(self._lead)[index] = 0
         else:
-            for user in self.users[users] if isinstance(users, slice) else _listed(users):
+            for user in self._named(users):
                 if user in self._rows:
                     self._state["counts"][self._rows.pop(user)] = 0
 
@@ -138,13 +141,8 @@ class Cell:
             )
         if self._state:
             data = self._state["data"]
-            usual = (
-                lead
-                if users is not None or not self._rows
-                else (len(ids),)
-                if self._lead is None
-                else self._lead
-            )
+            everyone = (len(ids),) if self._lead is None else self._lead
+            usual = everyone if users is None and self._rows else lead
             shape = (*usual, *data.shape[2:])
             if (sample.shape, sample.dtype, sample.device) != (shape, data.dtype, data.device):
                 raise ValueError(
@@ -213,10 +211,8 @@ class Cell:
     def _store(
         self, ids: list[Hashable], sample: Tensor, when: Tensor, observed: Tensor | None
     ) -> None:
-        joining, capacity = (
-            [x for x in ids if x not in self._rows],
-            len(self._state.get("counts", ())),
-        )
+        joining = [x for x in ids if x not in self._rows]
+        capacity = len(self._state.get("counts", ()))
         if (missing := len(self._rows) + len(joining) - capacity) > 0 or not self._state:
             with torch.inference_mode(False):
                 more = self._new_rows(max(missing, capacity // 2), sample)
@@ -267,13 +263,7 @@ class Cell:
         )
 
     def _run(self, users: Users | None, at: Clock | None, forecast: bool) -> list[Tensor]:
-        ids = (
-            self.users
-            if users is None
-            else self.users[users]
-            if isinstance(users, slice)
-            else _listed(users)
-        )
+        ids = self._named(slice(None) if users is None else users)
         known = [place for place, user in enumerate(ids) if user in self._rows]
         if not known:
             raise ShortHistoryError(

@@ -366,10 +366,8 @@ class Tracker(Cell):
             )
             columns = (x[:, None] for x in (first, paths[used].maximum(first), level))
             stated = error_growth(*columns, ahead / lead[:, None]) * scale[:, None].square()  # type: ignore[call-arg]
-            future, weight = (
-                self._channel(rows[used], ahead) * scale.view(-1, 1, 1, 1, 1),
-                share[used, None],
-            )
+            future = self._channel(rows[used], ahead) * scale.view(-1, 1, 1, 1, 1)
+            weight = share[used, None]
             mean[used] = (mean[used] + (future - mean[used]) * weight[..., None, None, None]).to(
                 mean.dtype
             )

@@ -54,10 +54,8 @@ def run_forecast(predictor: nn.Module, window: Window, forecast: bool = True) ->
     for at, steps in enumerate(kinds.tolist()):
         users = (kind == at).nonzero()[:, 0]
         sounding = {name: x[users] for name, x in window.past.sounding().items()}
-        past, shape = (
-            History(window.history[users], **sounding),
-            (len(users), *window.target.shape[1:]),
-        )
+        past = History(window.history[users], **sounding)
+        shape = (len(users), *window.target.shape[1:])
         parts.append(run_predictor(predictor, past, shape, steps, forecast))
     order = kind.argsort(stable=True).argsort()
     return [torch.cat(column)[order] for column in zip(*parts, strict=True)]

@@ -25,20 +25,16 @@ def test_the_fit_and_the_taps_follow_their_formulas(filters, uniform):
     frequencies = torch.linspace(-0.4, 0.4, 20).double()
     times = torch.arange(-7, 1).double() if uniform else UNEVEN
     grams, ones = functional.time_gram(white(1, filters, 5, 8)), torch.ones(1, filters, 8).double()
-    flat, grid = (
-        ones[..., :1].expand(-1, -1, 20) / 20,
-        doppler_grid(frequencies[None], times[None], uniform),
-    )
+    flat = ones[..., :1].expand(-1, -1, 20) / 20
+    grid = doppler_grid(frequencies[None], times[None], uniform)
     start = DopplerModel(grid, flat, 0.1 * ones, 0.03 * ones, 0.01 * ones)
     taps, error = start.fit(grams, 3, fast=True).taps(torch.tensor([9.5]).double())
 
     steering = np.exp(-2j * np.pi * np.outer(times, frequencies))
     blocks = [np.outer(np.arange(8) <= k, np.arange(8) <= k) for k in range(8)]
-    p, q, d = (
-        np.full((filters, 20), 1 / 20),
-        np.full((filters, 8), 0.03),
-        np.full((filters, 8), 0.01),
-    )
+    p = np.full((filters, 20), 1 / 20)
+    q = np.full((filters, 8), 0.03)
+    d = np.full((filters, 8), 0.01)
 
     def terms(at):
         steady, factor = steering * p[at] @ steering.conj().T, 1 + np.tensordot(d[at], blocks, 1)

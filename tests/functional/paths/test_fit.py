@@ -23,10 +23,8 @@ def test_the_steps_descend_the_marginal_likelihood():
             torch.exp(2j * math.pi * x.T * f)
             for x, f in zip(seen.aperture.points, parameters[0], strict=True)
         ]
-        steering, y = (
-            torch.einsum("tk,ck,rk,fk->tcrfk", *axes).flatten(0, 3),
-            seen.data[0].flatten(1).T,
-        )
+        steering = torch.einsum("tk,ck,rk,fk->tcrfk", *axes).flatten(0, 3)
+        y = seen.data[0].flatten(1).T
         covariance = steering * power @ steering.mH + 0.01 * torch.eye(len(y))
         fit = (y.conj() * torch.linalg.solve(covariance, y)).sum().real
         return fit + y.shape[1] * torch.linalg.slogdet(covariance)[1]

@@ -35,10 +35,8 @@ def test_it_is_never_far_behind_spectral_pad(event):
     h = clean[:, times.long()]
     if event == "another user":
         h[:, 30:] = h[:, 30:].flip(0)
-    noisy, tracker = (
-        pt.add_noise(h, 20.0, generator=seeded(1)),
-        pt.Tracker(ARRAY, [4], max_paths=64),
-    )
+    noisy = pt.add_noise(h, 20.0, generator=seeded(1))
+    tracker = pt.Tracker(ARRAY, [4], max_paths=64)
     observed = (torch.arange(20) // 10 == torch.arange(44).view(-1, 1, 1, 1) % 2) | (
         event != "hops"
     )

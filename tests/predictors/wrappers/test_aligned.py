@@ -83,10 +83,8 @@ def test_the_rate_is_near_a_coherent_radios(model, speed_kmh, slots, observed, p
     generator, cdl = seeded(), pt.CDL(pt.Scenario(model, speed_kmh))
     ahead = [6, 8, 11, 13] if slots is NR_SLOTS else [2, 5, 8, 10]
     rays = cdl.rays(16 if model == "D" else 8, generator=generator)
-    coherent, future = (
-        pt.add_noise(cdl.at(rays, slots), 20.0, generator=generator),
-        cdl.at(rays, slots[-1] + torch.tensor(ahead)),
-    )
+    coherent = pt.add_noise(cdl.at(rays, slots), 20.0, generator=generator)
+    future = cdl.at(rays, slots[-1] + torch.tensor(ahead))
     lost = pt.Impairments(180.0, 0.5).apply(coherent, generator=generator)[0]
     lost = lost * white(8, 16, 2, 1, 1, dtype=lost.dtype).sgn() if per_rx else lost
     inner = pt.SpectralPAD(REFERENCE, ahead)
