@@ -68,7 +68,6 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Mean of a static bin": ("pooled-pad", "", {"pooled_pad.blend_with_mean": _first}),
     "Its test of the slope": ("pooled-pad", "", {"bins.static._TREND": 1e9}),
     "Its test of the variance": ("pooled-pad", "", {"bins.static._VARIATION": 1e9}),
-    "Its test of the prediction gain": ("pooled-pad", "Three", {"bins.static._STRUCTURE": 1e19}),
     "Alignment spares a steady radio": (
         "pooled-pad",
         "phases|wifi",
@@ -88,11 +87,6 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
         {"doppler.user_fit._PARTIAL_WIDTH_COST": 0},
     ),
     "Jumps": ("spectral-pad", "faults|tracks", {"doppler.user_fit._START_JUMP": 0}),
-    "Prior against far Dopplers": (
-        "spectral-pad",
-        "staggered|DDD",
-        {"doppler.user_fit._FAR_DOPPLER": 1e9},
-    ),
     "More model error for few snapshots": (
         "spectral-pad",
         "itter|tracks",
