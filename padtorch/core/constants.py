@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 _P = ParamSpec("_P")
+_Tuple = TypeVar("_Tuple", bound=type)
 
 
 def built_once(build: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
@@ -44,3 +45,15 @@ def readable(x: Tensor) -> bool:
     return not (
         x.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
     )
+
+
+def traceable(cls: _Tuple) -> _Tuple:
+    """Give a named tuple a ``_replace`` that torch 2.6 can compile, as it cannot Python's own."""
+    kind: Any = cls
+    fields = kind._fields
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return kind(*[changes.get(name, self[at]) for at, name in enumerate(fields)])
+
+    kind._replace = _replace
+    return cls

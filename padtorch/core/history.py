@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
-from padtorch.core.constants import readable
+from padtorch.core.constants import readable, traceable
 
 _UNIT_RATIO = 40  # Nobody predicts this many spacings ahead, or only this small a part of one.
 
@@ -25,10 +25,12 @@ class Forecast(NamedTuple):
     error: Tensor
 
 
+@traceable
 class History(NamedTuple):
     """Channel samples, with when and where they were measured.
 
-    The properties need a history that has been :meth:`checked`.
+    The methods need a history that has been :meth:`checked`. Those that even samples pass through
+    are no properties, which torch 2.6 cannot compile on a named tuple.
 
     Attributes:
         data: ``[..., time, rx, tx, freq]``.
@@ -55,7 +57,6 @@ class History(NamedTuple):
         given = {"times": self.times, "observed": self.observed}
         return {name: value for name, value in given.items() if value is not None}
 
-    @property
     def sample_times(self) -> Tensor:
         """The times ``[..., time]``, with the newest sample at 0."""
         return checked_times(None, self.data) if self.times is None else self.times
@@ -70,8 +71,7 @@ class History(NamedTuple):
         """``[..., time]``: 1 for a sample of which anything was measured, and otherwise 0."""
         return self.mask.flatten(-3).any(-1).double()
 
-    @property
-    def partial(self) -> bool:
+    def is_partial(self) -> bool:
         """Whether a sample may cover only some of the antennas or tones."""
         return self.observed is not None and self.observed.shape[-3:].numel() > 1
 

@@ -136,7 +136,7 @@ def _jitter(given: History, aligned: Tensor) -> tuple[float, float]:
     size = abs2(aligned).sum((2, 3, 4)) / nonzero(abs2(history * (aligned != 0)).sum((2, 3, 4)))
     steps = ratio[:, 1:] * ratio[:, :-1].conj()
     steps = (steps * steps.sum(1, keepdim=True).conj()).angle()  # Without the mean Doppler.
-    phase, times = torch.nn.functional.pad(steps, (1, 0)).cumsum(1), given.sample_times
+    phase, times = torch.nn.functional.pad(steps, (1, 0)).cumsum(1), given.sample_times()
     gain_db, phase_rad = (
         jitter_variance(x, times, ratio != 0).nanmean().sqrt().item()
         for x in (10 * nonzero(size).log10(), phase)

@@ -119,7 +119,7 @@ def _forecast(
     # 3. Leave what they do not explain to the per-bin model.
     band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
     corrected = steady.data * correction.flatten(1)[..., None, None, None]
-    left = (corrected - as_wide(history.sample_times, band)) * history.mask
+    left = (corrected - as_wide(history.sample_times(), band)) * history.mask
     left = left * (item_scale(left) > _ROUNDING)
     rest_model = fit_bins(history._replace(data=left), grid, per_bin.user.band, _REST_BUDGET)
     rest = rest_model.forecast(ahead)
@@ -129,7 +129,7 @@ def _forecast(
     signs = _power(both - bins.mean), rest.error, _power(paths - points), _power(bins.mean)
     ratios = [sign / nonzero(bins.error) for sign in signs]
     assert per_bin.doppler.jumps is not None
-    ended = per_bin.doppler.jumps.sum(-1) * per_bin.power
+    ended = per_bin.doppler.jumps.sum(-1) * per_bin.power()
     ratios += [
         1 + ended.sum(1, True) / nonzero(bins.error),
         torch.full_like(bins.error, 10 / math.prod(both.shape[3:])),
@@ -236,7 +236,7 @@ def off_grid_pad(
         rounds: How often paths are added and all are moved. The time grows in step with this.
     """
     steps, wanted = horizon_steps(horizon), checked_frequencies(frequencies)
-    search = partial(search_paths, most=max_paths, rounds=rounds)
+    search = partial(search_paths, most=max_paths, rounds=rounds, exacting=wanted is not None)
 
     def predict(chunk: History) -> Forecast:
         tones = None if wanted is None else constant(wanted, history.device)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from padtorch.core.constants import built_once, is_traced
+from padtorch.core.constants import built_once, is_traced, traceable
 from padtorch.core.elementary import as_real, widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power, clear_bins, put_bins, strongest, take_bins
@@ -29,6 +29,7 @@ _FEWEST_FOLDED_BINS = 12
 Pool = Callable[[Tensor], Tensor]
 
 
+@traceable
 class BinStatistics(NamedTuple):
     """What is known about each filter's series: the strong bins first, then the weak groups.
 
@@ -115,6 +116,7 @@ def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tens
     return weak, torch.view_as_complex(sums.reshape(*weak.shape[:3], -1, 2)).mT
 
 
+@traceable
 class BinGroups(NamedTuple):
     """A history's bins, parted into strong ones and groups of weak ones.
 

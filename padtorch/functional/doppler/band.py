@@ -50,7 +50,7 @@ def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tenso
 
 def resolved_band(history: History, alias: float = _ALIAS) -> Tensor:
     """Return the :func:`resolvable_band` of a history with one leading axis."""
-    times = history.sample_times
+    times = history.sample_times()
     if not history.sounding():
         return torch.full_like(times[:, 0], 0.5)
     return resolvable_band(times, history.mask.flatten(2).double(), alias)

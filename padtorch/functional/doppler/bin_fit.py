@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.constants import readable
+from padtorch.core.constants import readable, traceable
 from padtorch.core.elementary import as_real, constant, nonzero, rescale
 from padtorch.core.history import Forecast, History
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
@@ -35,6 +35,7 @@ _MODEL_ERROR_PER_SCATTER = 50.0
 _FILLED_NOISE = 2.0  # Over that of the soundings: gaps are filled with errors of about its size.
 
 
+@traceable
 class BinModel(NamedTuple):
     """The fitted model of a history's angle-delay bins.
 
@@ -57,7 +58,6 @@ class BinModel(NamedTuple):
     seen: Tensor | None
     usable: Tensor | None = None
 
-    @property
     def power(self) -> Tensor:
         """Each filter's part ``[user, filter]`` of the mean power of an entry."""
         series = self.groups.stats.series
@@ -74,10 +74,10 @@ class BinModel(NamedTuple):
         The parts ``[user, filter, steps, 2]`` are what the model states, and its model error.
         """
         taps, error = self.doppler.taps(ahead, self.seen)
-        share = self.power / self.power.sum(1, keepdim=True)
+        share = self.power() / self.power().sum(1, keepdim=True)
         signs = evidence(self.doppler, self.user, taps, error, share, self.groups.stats.series)
         unexplained = self.doppler.model_error.mean(-1, keepdim=True).expand_as(error)
-        return taps, torch.stack([error, unexplained], -1) * self.power[..., None, None], signs
+        return taps, torch.stack([error, unexplained], -1) * self.power()[..., None, None], signs
 
     def forecast(self, ahead: Tensor) -> Forecast:
         """Predict at the times ``[steps]`` or ``[user, steps]``."""
@@ -176,7 +176,7 @@ def _fit_parts(history: History, grid: Grid, own: int, max_doppler: Band) -> Bin
     # 1. Fit the user to each entry's own samples, and fill the entry's gaps from those.
     entries = Entries.of(history)
     user, power = fit_entries(history, entries, max_doppler, jumps=True)
-    filled = entries.filter(filling_taps(user.model, history.sample_times, entries.seen))
+    filled = entries.filter(filling_taps(user.model, history.sample_times(), entries.seen))
     ever = nonzero(history.mask.any(1).flatten(1).double().mean(1, keepdim=True))
     filled = rescale(filled, (present / ever)[..., None, None, None]).to(data.dtype)
     # 2. Soundings of a share of the entries are worth whole ones with more noise.
@@ -205,4 +205,4 @@ def fit_bins(
 ) -> BinModel:
     """Fit a chunk of :func:`map_histories`."""
     own = bin_count(grid[1] * grid[2] * history.data.shape[-1], budget, BUDGET)
-    return (_fit_parts if history.partial else _fit_whole)(history, grid, own, max_doppler)
+    return (_fit_parts if history.is_partial() else _fit_whole)(history, grid, own, max_doppler)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.constants import built_once, identity
+from padtorch.core.constants import built_once, identity, traceable
 from padtorch.core.elementary import abs2, nonzero, rescale
 from padtorch.functional.doppler.grid import (
     DopplerGrid,
@@ -50,6 +50,7 @@ def _updated(variance: Tensor, found: Tensor, expected: Tensor) -> Tensor:
     return variance * of_filter * found.sum(1, True) / nonzero((expected * of_filter).sum(1, True))
 
 
+@traceable
 class DopplerModel(NamedTuple):
     """Series of about unit power, whose samples have the covariance ``R``::
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import traceable
 from padtorch.core.history import History
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
@@ -28,6 +29,7 @@ Band = Tensor | float | None
 """The largest Doppler: of each user, of all, or None if the data shall choose it."""
 
 
+@traceable
 class UserFit(NamedTuple):
     """A user's ``model``, its ``band`` ``[user]``, and the ``scatter`` of its Gram around it."""
 
@@ -43,7 +45,7 @@ def _span(times: Tensor) -> Tensor:
 
 def _bands(history: History) -> Tensor:
     """Return the bands ``[user, band]`` to try: from 0 to the widest that the sounding resolves."""
-    times, widest = history.sample_times, resolved_band(history)[:, None]
+    times, widest = history.sample_times(), resolved_band(history)[:, None]
     narrowest = (_NARROWEST / _span(times)).clamp(widest / 300, widest)
     share = torch.linspace(1, 0, _BANDS - 1, dtype=times.dtype, device=times.device) ** _CROWDING
     bands = widest * (narrowest / widest) ** share
@@ -92,7 +94,7 @@ def fit_user(
         max_doppler: The band, if it is known.
         jumps: Whether the model has jumps, and a model error for each sample.
     """
-    times, even = history.sample_times, history.times is None
+    times, even = history.sample_times(), history.times is None
     bands = (
         _bands(history) if max_doppler is None else (torch.zeros_like(noise) + max_doppler)[:, None]
     )
@@ -108,7 +110,7 @@ def fit_user(
     scatter = scatter.amin(1, keepdim=True)
     cells = 2 * bands * _span(times)
     # The noise of partial soundings is not known beforehand, and a wide band would take it up.
-    width = _PARTIAL_WIDTH_COST * cells if history.partial else cells.sqrt()
+    width = _PARTIAL_WIDTH_COST * cells if history.is_partial() else cells.sqrt()
     cost = cost + scatter * (_MOTION_COST * times.shape[1] * (bands > 0) + width)
     if model.jumps is not None:
         cost = cost + _JUMP_COST * model.jumps.sum(-1).log1p().view(-1, count)

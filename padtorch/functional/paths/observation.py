@@ -73,7 +73,7 @@ def observe(
     history: History, grid: Grid, band: Tensor, weight: Tensor | None = None
 ) -> Observation:
     """Describe a chunk of :func:`map_histories`, with a ``weight`` ``[user, time]`` for samples."""
-    data, times, observed = history.data, history.sample_times, history.mask
+    data, times, observed = history.data, history.sample_times(), history.mask
     users, tones, seen = len(data), data.shape[-1], observed.double()
     in_time, in_band = seen.mean((2, 3, 4)), seen.mean((1, 2, 3)).expand(-1, tones)
     in_band = in_band / nonzero(in_band.mean(1, keepdim=True))
@@ -98,7 +98,9 @@ def observe(
         .to(data.real.dtype)[:, :, None, None]
     )
     mask = (
-        to_series((observed * boost.square()).expand(data.shape), grid) if history.partial else None
+        to_series((observed * boost.square()).expand(data.shape), grid)
+        if history.is_partial()
+        else None
     )
     data = rescale(data, boost * weight.sqrt().to(boost.dtype)[..., None, None, None])
     window = resolved_delays(observed, tones)
@@ -124,7 +126,7 @@ def observe_steady(
     steady = history._replace(
         data=history.data - bins.shifted.from_bins(bins.filter(taps, bins.bins))
     ).masked()
-    variance = (bins.doppler.noise + bins.doppler.model_error + error) * bins.power[..., None]
+    variance = (bins.doppler.noise + bins.doppler.model_error + error) * bins.power()[..., None]
     precision = history.present / variance.detach().sum(1)
     weight = precision / nonzero(precision.sort(-1).values[:, -1 - precision.shape[1] // 4, None])
     weight = ((weight - _NO_WEIGHT) / (_FULL_WEIGHT - _NO_WEIGHT)).clamp(0, 1)
@@ -137,5 +139,5 @@ def search_band(history: History, bins: BinModel, max_doppler: float | None) -> 
     """Return the band in which to look for paths, some too weak to show in the user's fit."""
     if max_doppler is not None:
         return bins.user.band
-    nyquist = 0.5 / usual_gap(history.sample_times)[:, 0]
+    nyquist = 0.5 / usual_gap(history.sample_times())[:, 0]
     return bins.user.band.maximum(resolved_band(history, NEAR_ALIAS).minimum(nyquist))

@@ -20,7 +20,7 @@ from padtorch.functional.paths.steering import (
 )
 
 _EARLY_ROUNDS = 5  # Rounds before this take a second step, which is cheap with their few paths.
-_LAST_STEPS = 3
+_LAST_STEPS, _EXACTING_STEPS = 3, 7
 _GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
 _SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
 _FIRST_PATHS = 8  # Round n proposes at most n times this many.
@@ -106,11 +106,14 @@ def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, Tensor]:
+def search_paths(
+    raw: Observation, most: int, rounds: int, exacting: bool = False
+) -> tuple[PathModel, Tensor]:
     """Find up to ``most`` paths. Those that are not needed have no power.
 
     Each round detects paths in the residual and refines all of them together, as Newtonized
-    orthogonal matching pursuit does (Mamandipoor, Ramasamy and Madhow, 2016).
+    orthogonal matching pursuit does (Mamandipoor, Ramasamy and Madhow, 2016). ``exacting`` takes
+    more steps at the end, for delays that must hold beyond the band.
 
     Also return the factor ``[user, 1, time, 1, 1, 1]`` that removes each sample's gain jitter.
     """
@@ -120,10 +123,11 @@ def search_paths(raw: Observation, most: int, rounds: int) -> tuple[PathModel, T
     model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
     bins = torch.fft.fftn(raw.data, dim=(3, 4, 5), norm="ortho")
     relaxed, thermal = torch.zeros_like(noise), weak_bin_power(abs2(bins).mean((1, 2)).flatten(1))
+    last_steps = _EXACTING_STEPS if exacting else _LAST_STEPS
     for at in range(1, rounds + 1):
         model = add_paths(model, residual, seen, min(proposed, _FIRST_PATHS * at), relaxed)
         model = strongest_paths(model, most)
-        for step in range(1 + _LAST_STEPS * (at == rounds) + (at < _EARLY_ROUNDS)):
+        for step in range(1 + last_steps * (at == rounds) + (at < _EARLY_ROUNDS)):
             model = improve_paths(whole_data(seen, model), aperture, model, _DAMPING / 2**step)
 
         model = within_band(model, seen)

@@ -81,7 +81,7 @@ def _is_rough(values: Tensor, history: History, error: Tensor) -> Tensor:
     """Tell, ``[user, 1]``, whether offsets ``[user, group, time]`` jitter beyond their errors."""
     groups = values.shape[1]
     times, present = (
-        x.repeat_interleave(groups, 0) for x in (history.sample_times, history.present)
+        x.repeat_interleave(groups, 0) for x in (history.sample_times(), history.present)
     )
     variance = jitter_variance(values.flatten(0, 1), times, present).view(-1, groups).mean(1)
     too_few_samples = variance == 0
@@ -106,7 +106,7 @@ def _joined(first: Offsets, newest: Offsets, times: Tensor) -> Offsets:
 
 def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Offsets:
     """Estimate the offsets, for ``groups`` of series that each have phases of their own."""
-    times, present, overlap = history.sample_times, history.present, _overlap(history)
+    times, present, overlap = history.sample_times(), history.present, _overlap(history)
     beams, band = _beams(history.data, grid), resolved_band(history)
     periodic = band * usual_gap(times)[:, 0] < 0.99 * WIDEST / 2  # The band ends at an alias.
     # 1. The timing, from magnitudes alone.
@@ -127,10 +127,10 @@ def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Of
     # 5. Move the spectrum to the middle of the band.
     bins = torch.fft.ifft(_beams(_removed(recent, found).data.detach(), grid), norm="ortho")
     doppler = lost_doppler(bins.flatten(3), recent, overlap, band) * periodic[:, None]
-    turn = found.turn * phasor(-doppler * recent.sample_times, turn.dtype)[:, None]
+    turn = found.turn * phasor(-doppler * recent.sample_times(), turn.dtype)[:, None]
     turn, timing, log_gain = _joined(first, found._replace(turn=turn), times)
     # 6. A radio that keeps its phase, its timing or its gain is left as it is.
-    phase = _phase_errors(found.turn.detach(), recent.sample_times, overlap, band)
+    phase = _phase_errors(found.turn.detach(), recent.sample_times(), overlap, band)
     estimates = phase, *(_within_parts(x.detach()[:, None], overlap) for x in found[1:])
     rough = [
         _is_rough(x, recent, error) for x, error in zip(estimates, errors.unbind(1), strict=True)
@@ -176,7 +176,9 @@ def align_live(
         live = tone_mask(tones, count, data.device).expand(*data.shape[:-4], -1)
         history = history._replace(data=torch.where(live[..., None, None, None, :], data, 0))
     history = history.without_lost(missing)
-    if tones is None and history.partial:  # Neighbouring samples cannot be compared tone by tone.
+    if (
+        tones is None and history.is_partial()
+    ):  # Neighbouring samples cannot be compared tone by tone.
         live = (history.data != 0).flatten(-4, -2).any(-2)
     elif tones is None:
         live = live_tones(history.data, history.present == 0, per_antenna=per_antenna)

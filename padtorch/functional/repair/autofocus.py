@@ -137,7 +137,7 @@ def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) 
     to know where that is cut. The emptiest part goes to the edge. A channel that hardly moves
     loses its mean Doppler instead, so that it stands still.
     """
-    times, power = history.sample_times, bin_power(bins)
+    times, power = history.sample_times(), bin_power(bins)
     noise = weak_bin_power(power)[:, None].to(power.dtype)
     weight = 1 / nonzero(power + _WEAK_BIN * noise)
     gram = time_gram(rescale(bins, weight.sqrt()[:, None, None]).flatten(2).mT)[:, None]
@@ -183,7 +183,7 @@ def refine(
     Returns:
         The offsets, and the variance ``[user, 3]`` of the errors in phase, timing and log gain.
     """
-    times, present = history.sample_times, history.present
+    times, present = history.sample_times(), history.present
     dopplers = _dopplers(band, _POINTS_PER_SAMPLE * times.shape[1] + 1)
     flat = (1 / dopplers.shape[1] + 0 * noise[..., None]).expand(-1, -1, dopplers.shape[1])
     grid, none = doppler_grid(dopplers, times, history.times is None), 0 * noise[..., None]

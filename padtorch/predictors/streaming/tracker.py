@@ -236,12 +236,12 @@ class Tracker(Cell):
 
     def _held_out(self, history: History) -> Tensor:
         """Return how many soundings ``[row]`` span the horizon."""
-        gap = history.sample_times.diff().mean(1).cpu()
+        gap = history.sample_times().diff().mean(1).cpu()
         return (max(self.predictor.steps) / gap - 1e-6).ceil().clamp(*_HELD_OUT).long()
 
     def _keep(self, rows: Tensor, model: PathModel, bins: BinModel, history: History) -> None:
         """Store paths, and what the per-bin model knows of their user."""
-        cycles = bins.user.band * history.sample_times.diff().mean(1)
+        cycles = bins.user.band * history.sample_times().diff().mean(1)
         window = (
             (_WINDOW_CYCLES / nonzero(cycles) + _WINDOW * (cycles == 0))
             .nan_to_num()
@@ -250,7 +250,7 @@ class Tracker(Cell):
         self._set(
             rows, **model._asdict(), window=window, thermal=bins.groups.stats.noise, sampling=-1
         )
-        self._set(rows, level=bins.power.sum(1))
+        self._set(rows, level=bins.power().sum(1))
         self._set(
             rows,
             span=self._next_span(rows),
@@ -300,7 +300,7 @@ class Tracker(Cell):
 
     def _backtest(self, rows: Tensor, history: History, count: int) -> BinModel:
         """Predict the newest ``count`` soundings from those before, by paths and by bins."""
-        data, times, mask = history.data, history.sample_times, history.mask
+        data, times, mask = history.data, history.sample_times(), history.mask
         before = mask & (torch.arange(data.shape[1], 0, -1, device=mask.device) > count).view(
             -1, 1, 1, 1
         )

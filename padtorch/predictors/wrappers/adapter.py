@@ -80,7 +80,7 @@ class Adapter(SoundingLayer):
         steps = getattr(self.module, "steps", None) if steps is None else steps
         if given.times is None or steps is None or not isinstance(self.module, Predictor):
             return given, None
-        times, wanted = given.checked().sample_times, horizon_steps(steps)
+        times, wanted = given.checked().sample_times(), horizon_steps(steps)
         spacing = times.diff().mean().item() if readable(times) and times.diff().numel() else 1.0
         spacing = max(spacing, max(wanted) / getattr(self.module, "max_horizon", math.inf))
         if spacing > _DENSE or not type(self.module).__module__.startswith("padtorch."):

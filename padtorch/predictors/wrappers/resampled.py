@@ -23,7 +23,7 @@ def even_history(
     if not history.sounding():
         return history
     warn_of_units(history.times, [1])
-    count, ages = history.data.shape[-4], history.checked().sample_times[..., 0]
+    count, ages = history.data.shape[-4], history.checked().sample_times()[..., 0]
     if readable(ages) and ages.numel():
         count = max(2, round(-ages.max().item()) + 1)
     return History(resample(history.data, min(count, max_history), *history[1:], max_doppler))
