@@ -30,7 +30,8 @@ def _soundings(history: Tensor, array: pt.PanelArray) -> Iterator[tuple[str, par
     lost = pt.Impairments(180.0, 0.5).apply(history, generator=torch.Generator(history.device))[0]
     yield "Aligned SpectralPAD", partial(pt.Aligned(spectral), lost), 3.0
     times = torch.arange(16) + 0.3 * (torch.arange(16) % 2)
-    yield "Aligned SpectralPAD, uneven times", partial(pt.Aligned(spectral), lost, times), 5.0
+    uneven = partial(pt.Aligned(spectral), lost, times=times)
+    yield "Aligned SpectralPAD, uneven times", uneven, 5.0
 
 
 def predictors(settings: argparse.Namespace) -> Iterator[Line]:
