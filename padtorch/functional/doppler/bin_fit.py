@@ -21,11 +21,12 @@ from padtorch.functional.doppler.calibration import evidence, gains, stated_erro
 from padtorch.functional.doppler.completion import complete
 from padtorch.functional.doppler.entries import Entries, fit_entries
 from padtorch.functional.doppler.model import DopplerModel, filling_taps
+from padtorch.functional.doppler.rough import resumed, roughened
 from padtorch.functional.doppler.user_fit import Band, UserFit, fit_user
 from padtorch.functional.linalg.gram import mean_diagonal
 
 BUDGET = 0.1
-_BIN_ROUNDS = 6
+_ROUGH_ROUNDS, _BIN_ROUNDS = 4, 2  # At the precision of the data, then in double.
 _ALIAS_ROUNDS = 2  # More, in a band beyond the sampling rate, where aliases must die out.
 _NYQUIST = 0.51
 _POOLING = 0.2
@@ -138,7 +139,9 @@ def _fit_whole(
     start = DopplerModel(
         dopplers, power.expand(shape), known[..., None], white.expand(shape), jumps
     )
-    doppler = start.fit(grams, _BIN_ROUNDS, seen, fast=True)
+    rough, floored, gaps = roughened(start, grams, seen, bins.dtype)
+    rough = rough.fit(floored, _ROUGH_ROUNDS, gaps, fast=True)
+    doppler = resumed(rough, dopplers, start.noise).fit(grams, _BIN_ROUNDS, seen, fast=True)
     if history.times is not None:
         wide = (user.band * usual_gap(history.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
         if not readable(wide) or wide.any():

@@ -21,8 +21,8 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def packed_square(x: Tensor) -> Tensor:
-    """Return ``pack(x x^H)``, from one real product."""
-    return as_real(x * (1 - 1j)).flatten(-2) @ as_real(x).flatten(-2).mT
+    """Return ``pack(x x^H)`` of ``[batch, n, k]``, from one real product."""
+    return as_real(x * (1 - 1j)).flatten(2).bmm(as_real(x).flatten(2).mT)
 
 
 def unpack(packed: Tensor) -> Tensor:
@@ -57,29 +57,37 @@ def lag_spectrum(sums: Tensor, frequencies: Tensor) -> Tensor:
 class DopplerGrid:
     """The steering matrix ``A`` of ``frequencies`` ``[user, doppler]`` at ``[user, time]``."""
 
-    def __init__(self, frequencies: Tensor, times: Tensor) -> None:
+    def __init__(self, frequencies: Tensor, times: Tensor, dtype: torch.dtype) -> None:
         self.frequencies, self.times = frequencies, times
-        self.steering = phasor(-frequencies[..., None] * times[:, None], torch.complex128)
+        self.steering = phasor(-frequencies[..., None] * times[:, None], dtype)
         self._table: Tensor | None = None
+
+    def to(self, dtype: torch.dtype) -> "DopplerGrid":
+        """Return the same grid at the precision of a complex ``dtype``."""
+        same = dtype == self.steering.dtype
+        return self if same else type(self)(self.frequencies, self.times, dtype)
 
     def _outer_products(self) -> Tensor:
         """Return each packed ``a a^H``. Many spectra share this; one alone is cheaper without."""
         if self._table is None:
-            self._table = packed_square(self.steering[..., None]).flatten(2)
+            self._table = packed_square(self.steering.flatten(0, 1)[..., None]).view(
+                *self.steering.shape[:2], -1
+            )
         return self._table
 
     def covariance(self, power: Tensor) -> Tensor:
         """Return the packed ``A diag(power) A^H``, ``[user, filter, time, time]``."""
         if power.shape[1] == 1:
-            return pack(rescale(self.steering.mT, power) @ self.steering.conj())[:, None]
-        return (power @ self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
+            return pack(rescale(self.steering.mT, power).bmm(self.steering.conj()))[:, None]
+        return power.bmm(self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
 
     def quadratic_form(self, packed: Tensor) -> Tensor:
-        """Return ``a^H M a`` at each frequency, ``[user, filter, doppler]``."""
-        if packed.shape[1] == 1:
-            products = as_real(self.steering @ unpack(packed[:, 0]).mT) * as_real(self.steering)
-            return products.flatten(-2).sum(-1)[:, None]
-        return packed.flatten(2) @ self._outer_products().mT
+        """Return ``a^H M a``, ``[user, matrix, doppler]``, of ``[user, matrix, time, time]``."""
+        if packed.shape[1] <= 2:
+            products = self.steering.bmm(unpack(packed).flatten(1, 2).mT)
+            planes = as_real(products).flatten(2).unflatten(2, (packed.shape[1], -1))
+            return (planes * as_real(self.steering).flatten(2)[:, :, None]).sum(-1).mT
+        return packed.flatten(2).bmm(self._outer_products().mT)
 
     def cross_covariance(self, power: Tensor, at: Tensor) -> Tensor:
         """Return that of the samples with the times ``at``, ``[user, filter, time, at]``."""
@@ -91,30 +99,34 @@ class DopplerGrid:
 
 
 @built_once
-def _lag_table(samples: int, device: torch.device) -> Tensor:
+def _lag_table(samples: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return the matrix that maps the lags ``1 - samples`` to ``samples - 1`` to their places."""
     time = torch.arange(samples, device=device)
     lags = (time - time[:, None]).flatten() + samples - 1
-    return (lags == torch.arange(2 * samples - 1, device=device)[:, None]).double()
+    return (lags == torch.arange(2 * samples - 1, device=device)[:, None]).to(dtype)
 
 
 class UniformDopplerGrid(DopplerGrid):
     """The same for samples one period apart, with the newest at time 0."""
 
-    def __init__(self, frequencies: Tensor, times: Tensor) -> None:
-        super().__init__(frequencies, times[:1])
+    def __init__(self, frequencies: Tensor, times: Tensor, dtype: torch.dtype) -> None:
+        super().__init__(frequencies, times[:1], dtype)
         real, imag = as_real(self.steering).unbind(-1)  # These are the lags from the longest to 0.
         self._lags = torch.cat([real - imag, (real + imag)[..., :-1].flip(-1)], -1)
-        self._places = _lag_table(times.shape[-1], times.device)
+        self._places = _lag_table(times.shape[-1], real.dtype, times.device)
 
     def covariance(self, power: Tensor) -> Tensor:
-        return (power @ self._lags @ self._places).unflatten(-1, (self.times.shape[-1], -1))
+        places = power.bmm(self._lags).flatten(0, 1).mm(self._places)
+        return places.view(*power.shape[:2], self.times.shape[-1], -1)
 
     def quadratic_form(self, packed: Tensor) -> Tensor:
-        return packed.flatten(2) @ self._places.T @ self._lags.mT
+        sums = packed.reshape(-1, self._places.shape[1]).mm(self._places.T)
+        return sums.view(*packed.shape[:2], -1).bmm(self._lags.mT)
 
 
-def doppler_grid(frequencies: Tensor, times: Tensor, even: bool) -> DopplerGrid:
+def doppler_grid(
+    frequencies: Tensor, times: Tensor, even: bool, dtype: torch.dtype = torch.complex128
+) -> DopplerGrid:
     """Return the faster of the two grids that suits the times."""
     uniform = even and times.shape[-1] <= _LONGEST_UNIFORM
-    return (UniformDopplerGrid if uniform else DopplerGrid)(frequencies, times)
+    return (UniformDopplerGrid if uniform else DopplerGrid)(frequencies, times, dtype)

@@ -10,6 +10,7 @@ from padtorch.core.elementary import abs2, nonzero, rescale
 from padtorch.functional.doppler.grid import (
     DopplerGrid,
     doppler_grid,
+    pack,
     packed_square,
     spectrum_correlation,
     unpack,
@@ -25,10 +26,10 @@ _LOADING = 1e-11  # Relative to the power: what double precision can fit beneath
 
 
 @built_once
-def _blocks(samples: int, device: torch.device) -> Tensor:
+def _blocks(samples: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return each ``m_k m_k^T``, ``[k, time * time]``, where ``m_k`` marks the samples up to k."""
-    marks = torch.ones(samples, samples, dtype=torch.float64, device=device).tril()
-    return (marks[:, :, None] * marks[:, None]).flatten(1)
+    time = torch.arange(samples, device=device)
+    return (time.maximum(time[:, None]).flatten() <= time[:, None]).to(dtype)
 
 
 def _diagonal(matrix: Tensor) -> Tensor:
@@ -41,9 +42,12 @@ def _whitening(covariance: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factorize(covariance), eye, upper=False)
 
 
-def _updated(variance: Tensor, found: Tensor, expected: Tensor) -> Tensor:
-    """Update ``[user, filter, time]`` by a factor for each filter times one for each sample."""
-    found, expected = (x.relu() * variance for x in (found, expected))
+def _updated(variance: Tensor, traces: Tensor) -> Tensor:
+    """Update ``[user, filter, term, time]`` by a factor for each filter times one for each sample.
+
+    ``traces`` has ``tr(M B)`` and ``tr(R^-1 B)`` on a further axis, before the terms.
+    """
+    found, expected = (traces.relu() * variance[:, :, None]).unbind(2)
     of_filter = found.sum(-1, True) / nonzero(expected.sum(-1, True))
     if variance.shape[-1] == 1:
         return variance * of_filter
@@ -70,6 +74,7 @@ class DopplerModel(NamedTuple):
             freedom.
         overlap: ``[user, 1, time, time]``, a further factor on ``R0``: how much of their antennas
             and tones two samples share.
+        loading: On the diagonal of ``R``, as a share of it, against rounding.
     """
 
     grid: DopplerGrid
@@ -79,23 +84,22 @@ class DopplerModel(NamedTuple):
     jumps: Tensor | None = None
     rank: Tensor | float = 0.0
     overlap: Tensor | None = None
+    loading: float = _LOADING
 
-    def _terms(
-        self, seen: Tensor | None, loading: float = _LOADING
-    ) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _terms(self, seen: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return ``R0``, packed, the factor on it, and ``R``."""
         steady, factor = self.grid.covariance(self.power), self.overlap
-        samples = steady.shape[-1]
         if self.jumps is not None:
-            ended = (self.jumps @ _blocks(samples, steady.device) + 1).unflatten(-1, (samples, -1))
+            blocks = _blocks(steady.shape[-1], steady.dtype, steady.device)
+            ended = blocks[-1].addmm(self.jumps.flatten(0, 1), blocks).view_as(steady)
             factor = ended if factor is None else factor * ended
         if seen is not None:
             pairs = seen[..., None] * seen[..., None, :]
             factor = pairs if factor is None else factor * pairs
         signal = steady if factor is None else steady * factor
-        white = self.noise + self.model_error + loading * _diagonal(signal).clamp(min=1)
-        eye = identity(samples, white.dtype, white.device)
-        return steady, factor, unpack(torch.addcmul(signal, white[..., None], eye))
+        power = _diagonal(signal)
+        total = (power + self.noise + self.model_error).add(power.clamp(min=1), alpha=self.loading)
+        return steady, factor, unpack(signal.diagonal_scatter(total, dim1=-2, dim2=-1))
 
     def fit(
         self, gram: Tensor, rounds: int, seen: Tensor | None = None, fast: bool = False
@@ -114,33 +118,40 @@ class DopplerModel(NamedTuple):
                 spectrum.
             fast: Raise the factor on ``p`` to the power 1.25, which is stable and saves rounds.
         """
-        model, blocks = self, _blocks(gram.shape[-1], gram.device).T
+        model, (users, filters), samples = self, self.power.shape[:2], gram.shape[-1]
+        blocks = _blocks(samples, self.power.dtype, gram.device).T
+        rounding = 4 * torch.finfo(self.power.dtype).eps
+        mask = None if seen is None else (seen[..., None] * seen[..., None, :])[:, :, None]
+        terms = [self.model_error] if self.jumps is None else [self.model_error, self.jumps]
+        variance = torch.stack(torch.broadcast_tensors(*terms), 2)
         # Multiplying by the Gram matrix itself would square the rounding error.
-        root = factorize(regularize(gram, 0.1 * _LOADING))
+        root = factorize(regularize(gram, 0.1 * _LOADING)).flatten(0, 1)
 
         def shared(x: Tensor) -> Tensor:
-            return x if x.shape[1] == self.power.shape[1] else x.sum(1, keepdim=True)
+            return x if x.shape[1] == filters else x.sum(1, keepdim=True)
 
         for _ in range(rounds):
             steady, factor, covariance = model._terms(seen)
-            whiten = _whitening(covariance)
-            adjoint = whiten.mH.resolve_conj()
-            pair = [packed_square(adjoint @ (whiten @ root)), packed_square(adjoint)]  # M, R^-1
+            whiten = _whitening(covariance.flatten(0, 1))
+            precision = whiten.mH.bmm(whiten)
+            pair = torch.stack([packed_square(precision.bmm(root)), pack(precision)], 1)  # M, R^-1
+            pair = pair.view(users, -1, 2, samples, samples)
             # Rounding may leave either form below zero where a frequency is almost certain.
-            floor = shared(1e-15 * _diagonal(pair[1]).sum(-1, True))
-            if seen is not None:
-                pair = [x * (seen[..., None] * seen[..., None, :]) for x in pair]
-            forms = (
-                self.grid.quadratic_form(shared(x if factor is None else x * factor)) for x in pair
+            floor = shared(rounding * _diagonal(pair)[:, :, 1:].sum(-1, True))
+            pair = pair if mask is None else pair * mask
+            scaled = shared(pair if factor is None else pair * factor[:, :, None])
+            forms = self.grid.quadratic_form(scaled.flatten(1, 2)).unflatten(1, (filters, 2))
+            found, expected = forms.clamp(min=floor).unbind(2)
+            ratio, before = found / expected, model.power
+            power = before * (ratio * ratio.sqrt().sqrt() if fast else ratio)
+            traces = [_diagonal(pair)]
+            if self.jumps is not None:
+                traces.append((pair * steady[:, :, None]).flatten(-2) @ blocks)
+            variance = _updated(variance, shared(torch.stack(traces, 3)))
+            white, *jumps = variance.unbind(2)
+            model = model._replace(
+                power=power, model_error=white, jumps=jumps[0] if jumps else None
             )
-            found, expected = (form.clamp(min=floor) for form in forms)
-            ratio = found / expected
-            before = model.power
-            power = model.power * (ratio * ratio.sqrt().sqrt() if fast else ratio)
-            white = _updated(model.model_error, *(shared(_diagonal(x)) for x in pair))
-            if (jumps := model.jumps) is not None:
-                jumps = _updated(jumps, *(shared((x * steady).flatten(-2) @ blocks) for x in pair))
-            model = model._replace(power=power, model_error=white, jumps=jumps)
         return model._replace(rank=(before * expected).sum(-1, keepdim=True))
 
     def deviance(self, gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -170,7 +181,7 @@ class DopplerModel(NamedTuple):
         """
         cross = self.grid.cross_covariance(self.power, at)
         cross = cross if seen is None else rescale(cross, seen[..., None])
-        taps, explained = wiener_solve(self._terms(seen, 0.0)[2], cross)
+        taps, explained = wiener_solve(self._replace(loading=0.0)._terms(seen)[2], cross)
         return taps, (self.power.sum(-1, keepdim=True) - explained).relu()
 
     def precision(self) -> Tensor:

@@ -10,10 +10,12 @@ from padtorch.core.history import History
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
+from padtorch.functional.doppler.rough import resumed, roughened
 
 POINTS_PER_SAMPLE = 18  # Of the grid: six to a resolution cell even in the widest band.
 _COARSE = 2  # The bands are compared on a grid with this many times fewer points.
 _ROUNDS, _FINE_ROUNDS = 8, 6  # More would starve the frequencies that only weak bins need.
+_PARTIAL_ROUNDS = 3  # More, where the noise is fitted too and may lie far below the rough fit's.
 _BANDS = 12
 _NARROWEST = 0.25  # In resolution cells of the whole history; only a static channel lies below.
 _CROWDING = 1.6  # Wide bands lie closer together, because there aliases must be kept out.
@@ -56,7 +58,7 @@ def _bands(history: History) -> Tensor:
 
 
 def _flat_model(
-    times: Tensor, even: bool, band: Tensor, noise: Tensor, jumps: bool
+    times: Tensor, even: bool, band: Tensor, noise: Tensor, jumps: bool, dtype: torch.dtype
 ) -> DopplerModel:
     """Return the model that a fit starts from, for a ``band`` and a ``noise`` ``[user]``."""
     band, gaps = band[:, None], times.diff()
@@ -64,7 +66,7 @@ def _flat_model(
     usual = usual_gap(times)
     chance = (_START_JUMP * (gaps / usual).square()).clamp(max=_LARGEST_START_JUMP) * (band > 0)
     return DopplerModel(
-        doppler_grid(frequencies, times, even),
+        doppler_grid(frequencies, times, even, dtype),
         torch.full_like(frequencies, 1 / frequencies.shape[-1])[:, None],
         noise.view(-1, 1, 1),
         torch.full_like(times[:, None, : None if jumps else 1], _START_MODEL_ERROR),
@@ -103,10 +105,11 @@ def fit_user(
     def each(x: Tensor) -> Tensor:  # The bands count as further users.
         return x.repeat_interleave(count, 0)
 
-    gram, seen = each(gram), None if seen is None else each(seen)
-    model = _flat_model(each(times), even, bands.flatten(), each(noise), jumps)
-    model = model.fit(gram, _ROUNDS, seen, fast=True)
-    cost, scatter = (x.view(-1, count) for x in model.deviance(gram, seen))
+    dtype = history.data.dtype
+    model = _flat_model(each(times), even, bands.flatten(), each(noise), jumps, dtype)
+    model, rough, gaps = roughened(model, each(gram), None if seen is None else each(seen), dtype)
+    model = model.fit(rough, _ROUNDS, gaps, fast=True)
+    cost, scatter = (x.view(-1, count).double() for x in model.deviance(rough, gaps))
     scatter = scatter.amin(1, keepdim=True)
     cells = 2 * bands * _span(times)
     # The noise of partial soundings is not known beforehand, and a wide band would take it up.
@@ -120,7 +123,8 @@ def fit_user(
     band, power = bands.flatten()[best], model.power[best]
     power = torch.nn.functional.interpolate(power, scale_factor=_COARSE, mode="linear") / _COARSE
     grid = doppler_grid(band[:, None] * centred_points(power.shape[-1], band.device), times, even)
-    chosen = DopplerModel(grid, power, model.noise[best], model.model_error[best])
-    chosen = chosen if model.jumps is None else chosen._replace(jumps=model.jumps[best])
-    chosen = chosen.fit(gram[best], _FINE_ROUNDS, None if seen is None else seen[best], fast=True)
+    ended = None if model.jumps is None else model.jumps[best]
+    model = model._replace(power=power, model_error=model.model_error[best], jumps=ended)
+    rounds = _FINE_ROUNDS + _PARTIAL_ROUNDS * history.is_partial()
+    chosen = resumed(model, grid, noise.view(-1, 1, 1)).fit(gram, rounds, seen, fast=True)
     return UserFit(chosen, band, scatter[:, 0])
