@@ -12,8 +12,8 @@ from padtorch.core.history import checked_observed, checked_times
 from padtorch.functional.doppler.band import resolvable_band
 from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.linalg.gram import time_gram
-from padtorch.functional.paths.amplitudes import EARLIEST_DELAY
 from padtorch.functional.paths.observation import to_series
+from padtorch.functional.paths.steering import EARLIEST_DELAY
 from padtorch.io.figures import Picture
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
 

@@ -16,7 +16,6 @@ from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import fit_bins
 from padtorch.functional.paths.amplitudes import (
-    EARLIEST_DELAY,
     EXACT,
     channel_at,
     polarised_amplitudes,
@@ -25,7 +24,7 @@ from padtorch.functional.paths.amplitudes import (
 )
 from padtorch.functional.paths.observation import Observation, mean_power, observe_steady
 from padtorch.functional.paths.search import fit_amplitudes, search_paths
-from padtorch.functional.paths.steering import PathModel
+from padtorch.functional.paths.steering import EARLIEST_DELAY, PathModel
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded
 
 DEFAULT_PATHS = 96

@@ -145,10 +145,12 @@ def _fit_whole(
     if history.times is not None:
         wide = (user.band * usual_gap(history.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
         if not readable(wide) or wide.any():
-            pairs: Any = zip(
-                doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)[1:6], doppler[1:6], strict=True
-            )
-            doppler = DopplerModel(dopplers, *(torch.where(wide, a, b) for a, b in pairs))
+            longer = doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)
+            fitted: Any = {
+                name: getattr(longer, name).where(wide, getattr(doppler, name))
+                for name in ("power", "model_error", "jumps", "rank")
+            }
+            doppler = doppler._replace(**fitted)
     return BinModel(shifted, bins, groups._replace(stats=stats), doppler, level, user, seen)
 
 

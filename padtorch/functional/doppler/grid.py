@@ -30,6 +30,11 @@ def unpack(packed: Tensor) -> Tensor:
     return torch.complex(packed.mT, packed) * (0.5 - 0.5j)
 
 
+def _product(x: Tensor, table: Tensor) -> Tensor:
+    """Multiply by each user's table, or by one for all. ``@`` takes four more operations."""
+    return x.bmm(table.expand(x.shape[0], -1, -1))
+
+
 def centred_points(count: int, device: torch.device) -> Tensor:
     """Return ``count`` points spread evenly between -1 and 1, without the ends."""
     return (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (2 / count) - 1
@@ -57,7 +62,9 @@ def lag_spectrum(sums: Tensor, frequencies: Tensor) -> Tensor:
 class DopplerGrid:
     """The steering matrix ``A`` of ``frequencies`` ``[user, doppler]`` at ``[user, time]``."""
 
-    def __init__(self, frequencies: Tensor, times: Tensor, dtype: torch.dtype) -> None:
+    def __init__(
+        self, frequencies: Tensor, times: Tensor, dtype: torch.dtype = torch.complex128
+    ) -> None:
         self.frequencies, self.times = frequencies, times
         self.steering = phasor(-frequencies[..., None] * times[:, None], dtype)
         self._table: Tensor | None = None
@@ -78,16 +85,16 @@ class DopplerGrid:
     def covariance(self, power: Tensor) -> Tensor:
         """Return the packed ``A diag(power) A^H``, ``[user, filter, time, time]``."""
         if power.shape[1] == 1:
-            return pack(rescale(self.steering.mT, power).bmm(self.steering.conj()))[:, None]
-        return power.bmm(self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
+            return pack(_product(rescale(self.steering.mT, power), self.steering.conj()))[:, None]
+        return _product(power, self._outer_products()).unflatten(-1, (self.times.shape[-1], -1))
 
     def quadratic_form(self, packed: Tensor) -> Tensor:
         """Return ``a^H M a``, ``[user, matrix, doppler]``, of ``[user, matrix, time, time]``."""
         if packed.shape[1] <= 2:
-            products = self.steering.bmm(unpack(packed).flatten(1, 2).mT)
+            products = self.steering @ unpack(packed).flatten(1, 2).mT
             planes = as_real(products).flatten(2).unflatten(2, (packed.shape[1], -1))
             return (planes * as_real(self.steering).flatten(2)[:, :, None]).sum(-1).mT
-        return packed.flatten(2).bmm(self._outer_products().mT)
+        return _product(packed.flatten(2), self._outer_products().mT)
 
     def cross_covariance(self, power: Tensor, at: Tensor) -> Tensor:
         """Return that of the samples with the times ``at``, ``[user, filter, time, at]``."""
@@ -116,12 +123,12 @@ class UniformDopplerGrid(DopplerGrid):
         self._places = _lag_table(times.shape[-1], real.dtype, times.device)
 
     def covariance(self, power: Tensor) -> Tensor:
-        places = power.bmm(self._lags).flatten(0, 1).mm(self._places)
+        places = _product(power, self._lags).flatten(0, 1).mm(self._places)
         return places.view(*power.shape[:2], self.times.shape[-1], -1)
 
     def quadratic_form(self, packed: Tensor) -> Tensor:
         sums = packed.reshape(-1, self._places.shape[1]).mm(self._places.T)
-        return sums.view(*packed.shape[:2], -1).bmm(self._lags.mT)
+        return _product(sums.view(*packed.shape[:2], -1), self._lags.mT)
 
 
 def doppler_grid(

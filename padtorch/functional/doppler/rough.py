@@ -20,7 +20,8 @@ def roughened(
     model: DopplerModel, gram: Tensor, seen: Tensor | None, dtype: torch.dtype
 ) -> tuple[DopplerModel, Tensor, Tensor | None]:
     """Return the model and the arguments of its fit, with that noise and at a complex ``dtype``."""
-    real, gram = dtype.to_real(), gram.to(dtype)
+    gram = gram.to(dtype)
+    real = gram.real.dtype
     power, noise, white = (
         x.to(real) for x in (model.power, model.noise + _NOISE, model.model_error)
     )

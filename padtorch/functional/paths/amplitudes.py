@@ -12,6 +12,7 @@ from padtorch.functional.linalg.gram import add_diagonal
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 from padtorch.functional.paths.observation import Observation, from_series
 from padtorch.functional.paths.steering import (
+    EARLIEST_DELAY,
     Aperture,
     PathModel,
     correlate,
@@ -25,7 +26,6 @@ _LEAST_SHARE = 0.05  # Of the mean power, for any combination of the polarisatio
 _GOLDEN_ANGLE = 2.39996  # Turns each path's points, so that no direction is preferred.
 _ISOLATED = 0.02  # A path whose neighbours hold less than this share of its power is a point.
 EXACT = 1e-6  # Paths that leave less than this share of the power over are exact, and points too.
-EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
 
 
 def principal(parameters: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
         offsets = (d_k cos(angle), a_k sin(angle))         (4) each with a third of the power
     """
     parameters, power, noise = model
-    coherence, widths = aperture.coherence(parameters), aperture.widths()
+    coherence, widths = aperture.coherence(parameters), aperture.widths
     others = ((coherence * power[:, None]).sum(-1) - power).relu()  # (1)
     azimuth = _SPREAD * others / nonzero(others + _ISOLATED * power)  # (2)
     azimuth = azimuth * (1 - EXACT * power.sum(1) / noise).relu()[:, None]
@@ -72,21 +72,21 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
     )
 
 
-def _scaled_gram(steering: Sequence[Tensor], model: PathModel) -> tuple[Tensor, Tensor]:
+def _scaled_gram(axes: Sequence[Tensor], model: PathModel) -> tuple[Tensor, Tensor]:
     """Return ``D S^H S D`` and the diagonal of ``D = sqrt(p / n)``."""
     root = (model.power / model.noise[:, None]).sqrt()
-    return rescale(steering_gram(steering), root[..., None] * root[:, None]), root[..., None]
+    return rescale(steering_gram(axes), root[..., None] * root[:, None]), root[..., None]
 
 
 def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
     """Return the Cholesky factor of ``D S^H S D + I``. It depends on no data, so it can be kept."""
-    gram = _scaled_gram(aperture.steering(model.parameters), model)[0]
+    gram = _scaled_gram(aperture.axes(model.parameters), model)[0]
     return factorize(add_diagonal(gram, torch.ones_like(model.noise)))
 
 
 def factored_amplitudes(seen: Observation, model: PathModel, factor: Tensor) -> Tensor:
     """Return the amplitudes ``(S^H S + n / p)^-1 S^H y``, given their :func:`amplitude_factor`."""
-    steering = seen.aperture.steering(model.parameters)
+    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
     root = (model.power / model.noise[:, None]).sqrt()[..., None]
 
     def estimate(matched: Tensor) -> Tensor:
@@ -107,8 +107,8 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
     shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / nonzero(
         shares.mean(-1, keepdim=True)
     )
-    steering = seen.aperture.steering(model.parameters)
-    gram, root = _scaled_gram(steering, model)
+    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
+    gram, root = _scaled_gram(steering.axes, model)
     # The weaker half shares one factor, and the stronger half another.
     halves = 2 - shares.shape[1] % 2
     factor = factorize(add_diagonal(gram[:, None], 1 / shares.unflatten(1, (halves, -1)).mean(-1)))
@@ -135,5 +135,5 @@ def channel_at(
     """
     cols, rows = (torch.arange(size, device=origin.device) for size in grid[1:])
     points = [x - origin[:, at, None] for at, x in enumerate((times, cols, rows, tones))]
-    steering = Aperture(points, [torch.ones_like(x) for x in points]).steering(parameters)
-    return from_series(synthesize_paths(amplitude, steering, dtype), grid)
+    steering = Aperture(points, [torch.ones_like(x) for x in points]).steering(parameters, dtype)
+    return from_series(synthesize_paths(amplitude, steering), grid)

@@ -1,7 +1,6 @@
 """A history and its sounding, laid out for paths."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from padtorch.functional.bins.transform import Grid
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, resolved_delays, usual_gap
 from padtorch.functional.doppler.bin_fit import BinModel
 from padtorch.functional.doppler.completion import complete
-from padtorch.functional.paths.steering import Aperture, correlate, synthesize_paths
+from padtorch.functional.paths.steering import Aperture, Steering, correlate, synthesize_paths
 
 # A sample that is this much as precise as the best ones counts in full, and one below that not at
 # all.
@@ -44,7 +43,7 @@ class Observation(NamedTuple):
         return x if self.mask is None else rescale(x, self.mask)
 
     def whole(
-        self, steering: Sequence[Tensor], estimate: Callable[[Tensor], Tensor], noise: Tensor
+        self, steering: Steering, estimate: Callable[[Tensor], Tensor], noise: Tensor
     ) -> Tensor:
         """Return data without gaps that gives these paths the amplitudes that the parts do.
 
@@ -54,7 +53,7 @@ class Observation(NamedTuple):
             return self.data
 
         def smoother(x: Tensor) -> Tensor:
-            return synthesize_paths(estimate(correlate(x, steering)), steering, x.dtype)
+            return synthesize_paths(estimate(correlate(x, steering)), steering)
 
         return complete(self.data, self.sample, smoother, noise)
 
@@ -109,9 +108,8 @@ def observe(
 
 def mean_power(seen: Observation, x: Tensor) -> Tensor:
     """Return the mean power ``[user]`` of data, over the samples and tones that exist."""
-    time, *_, tone = ((weight > 0).sum(1) for weight in seen.aperture.weights)
-    entries = time * tone * math.prod(x.shape[3:5]) * x.shape[1]
-    return as_real(x).flatten(1).square().sum(1).double() / entries.clamp(min=1)
+    norm = torch.linalg.vector_norm(as_real(x).flatten(1), dim=1)
+    return norm.double().square() / (x.shape[1] * seen.aperture.entries)
 
 
 def observe_steady(

@@ -5,50 +5,49 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, rescale, widen
+from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
-from padtorch.functional.paths.detection import add_paths
-from padtorch.functional.paths.fit import improve_paths, strongest_paths
+from padtorch.functional.paths.detection import Detector
+from padtorch.functional.paths.fit import improve_paths, strongest_paths, updated_power
 from padtorch.functional.paths.observation import Observation, mean_power
 from padtorch.functional.paths.steering import (
     PathModel,
+    Steering,
     correlate,
     posterior,
     steering_gram,
     synthesize_paths,
 )
 
-_EARLY_ROUNDS = 5  # Rounds before this take a second step, which is cheap with their few paths.
-_LAST_STEPS, _EXACTING_STEPS = 3, 7
+# The first rounds take two steps, so that a few clear paths settle before their misfit is taken for
+# further paths. The later ones take one, and the last takes many.
+_EARLY_ROUNDS, _LAST_STEPS, _EXACTING_STEPS = 2, 5, 9
 _GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
 _SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
 _FIRST_PATHS = 8  # Round n proposes at most n times this many.
 _FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
 NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
 _BAND_MARGIN = 0.25  # In resolution cells.
-_DAMPING = 0.005  # Of the first step after new paths; each further step halves it.
+_DAMPING = 0.001  # Of the first step after new paths; each further step halves it.
 _SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
 
 
 def whole_data(seen: Observation, model: PathModel) -> Tensor:
+    """Return :meth:`Observation.whole` for these paths."""
     if seen.mask is None:
         return seen.data
-    steering = seen.aperture.steering(model.parameters)
-    return seen.whole(
-        steering,
-        posterior(steering_gram(steering), model.power, model.noise)[0].matmul,
-        model.noise,
-    )
+    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
+    gain = posterior(steering_gram(steering.axes), model.power, model.noise)[0]
+    return seen.whole(steering, gain.bmm, model.noise)
 
 
-def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
-    """Return the amplitudes ``[user, path, series]``, and how many unknowns they amount to."""
-    steering = seen.aperture.steering(model.parameters)
-    gain, determined = posterior(steering_gram(steering), model.power, model.noise)
-    return gain @ correlate(
-        seen.whole(steering, gain.matmul, model.noise), steering
-    ), determined.sum(1)
+def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor, Steering]:
+    """Return the amplitudes ``[user, path, series]``, how well each is determined, and ``S``."""
+    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
+    gain, determined = posterior(steering_gram(steering.axes), model.power, model.noise)
+    matched = correlate(seen.whole(steering, gain.bmm, model.noise), steering)
+    return gain.bmm(matched), determined, steering
 
 
 def within_band(model: PathModel, seen: Observation) -> PathModel:
@@ -60,18 +59,19 @@ def within_band(model: PathModel, seen: Observation) -> PathModel:
     gap = (times[:, -1] - times[:, -2]).view(-1, 1, 1)
     even = ((times.diff()[:, None] - gap).abs() < 1e-6 * gap).all(-1, keepdim=True)
     doppler = doppler - (doppler * gap).round() / nonzero(gap) * even
-    limit = seen.band + _BAND_MARGIN / seen.aperture.widths()[:, 0]
+    limit = seen.band + _BAND_MARGIN / seen.aperture.widths[:, 0]
     return model._replace(
         parameters=torch.cat([doppler, model.parameters[:, 1:]], 1),
         power=model.power * (doppler[:, 0].abs() <= limit[:, None]),
     )
 
 
-def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor]:
-    """Return what the paths explain of the data, and with how many unknowns."""
-    amplitude, unknowns = fit_amplitudes(seen, model)
-    steering = seen.aperture.steering(model.parameters)
-    return seen.sample(synthesize_paths(amplitude, steering, seen.data.dtype)), unknowns
+def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor, PathModel]:
+    """Return what the paths explain of the data, with how many unknowns, and their new powers."""
+    amplitude, determined, steering = fit_amplitudes(seen, model)
+    power = updated_power(abs2(amplitude).mean(-1), determined, model.noise, seen.aperture)
+    fitted = seen.sample(synthesize_paths(amplitude, steering))
+    return fitted, determined.sum(1), model._replace(power=power)
 
 
 def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
@@ -83,15 +83,13 @@ def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Ten
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
     """Return each sample's complex log gain over the fitted paths, if those gains are rough."""
-    noise = mean_power(raw, raw.data - fitted)
-    unfound = (noise - thermal).relu() / nonzero(mean_power(raw, fitted))
-    match, energy = (
-        widen(torch.linalg.vecdot(fitted.flatten(3), x.flatten(3)).sum(1))
-        for x in (raw.data, fitted)
-    )
-    spread = noise[:, None] / nonzero(energy.real)
-    usable = (energy.real > 0) & (spread < 0.01)
-    ratio = torch.where(usable & (match != 0), match / nonzero(energy.real), 1).log()
+    noise, power = mean_power(raw, raw.data - fitted), mean_power(raw, fitted)
+    unfound = (noise - thermal).relu() / nonzero(power)
+    match = widen(torch.linalg.vecdot(fitted.flatten(3), raw.data.flatten(3)).sum(1))
+    energy = torch.linalg.vector_norm(as_real(fitted).flatten(3), dim=3).square().sum(1).double()
+    spread = noise[:, None] / nonzero(energy)
+    usable = (energy > 0) & (spread < 0.01)
+    ratio = torch.where(usable & (match != 0), match / nonzero(energy), 1).log()
     ratio = (ratio - ratio.sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp(min=1)) * usable
     if ratio.shape[1] < 6:
         return torch.zeros_like(ratio)
@@ -117,7 +115,7 @@ def search_paths(
 
     Also return the factor ``[user, 1, time, 1, 1, 1]`` that removes each sample's gain jitter.
     """
-    aperture, residual, seen = raw.aperture, raw.data, raw
+    residual, seen, detector = raw.data, raw, Detector(raw)
     noise = nonzero(mean_power(seen, residual))
     floor, proposed = NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
     model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
@@ -125,13 +123,13 @@ def search_paths(
     relaxed, thermal = torch.zeros_like(noise), weak_bin_power(abs2(bins).mean((1, 2)).flatten(1))
     last_steps = _EXACTING_STEPS if exacting else _LAST_STEPS
     for at in range(1, rounds + 1):
-        model = add_paths(model, residual, seen, min(proposed, _FIRST_PATHS * at), relaxed)
+        model = detector.add_paths(model, residual, min(proposed, _FIRST_PATHS * at), relaxed)
         model = strongest_paths(model, most)
-        for step in range(1 + last_steps * (at == rounds) + (at < _EARLY_ROUNDS)):
-            model = improve_paths(whole_data(seen, model), aperture, model, _DAMPING / 2**step)
-
-        model = within_band(model, seen)
-        fitted, unknowns = fitted_channel(seen, model)
+        for step in range(last_steps if at == rounds else 1 + (at <= _EARLY_ROUNDS)):
+            # Every other step of the last round is exact, which a high SNR needs.
+            blocked, damping = at < rounds or step % 2 == 0, _DAMPING / 2**step
+            model = improve_paths(whole_data(seen, model), seen.aperture, model, damping, blocked)
+        fitted, unknowns, model = fitted_channel(seen, within_band(model, seen))
         correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
         correction = correction[:, None, :, None, None, None]
         seen = raw._replace(data=raw.data * correction)

@@ -5,16 +5,18 @@ A path's ``parameters`` ``[user, 4, path]`` are its cycles per unit along these 
 vectors ``S``, amplitudes ``x_k ~ CN(0, p_k)`` of its own, and white noise of variance ``n``.
 """
 
+import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, as_real, nonzero, phasor, rescale, widen
-from padtorch.functional.linalg.gram import add_diagonal
+from padtorch.core.elementary import abs2, as_real, nonzero, phasor
 from padtorch.functional.linalg.solvers import inverse
+
+EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
 
 
 class PathModel(NamedTuple):
@@ -25,7 +27,20 @@ class PathModel(NamedTuple):
     noise: Tensor
 
 
-class Aperture(NamedTuple):
+class Steering(NamedTuple):
+    """The steering vectors ``S``.
+
+    Attributes:
+        axes: Each axis's factor, ``[user, n, path]``.
+        sample: The product of all but the first, ``[user, col * row * freq, path]``, at the
+            precision of the data.
+    """
+
+    axes: Sequence[Tensor]
+    sample: Tensor
+
+
+class Aperture:
     """Where the data was sampled: for each axis, ``[user, n]``.
 
     Attributes:
@@ -33,95 +48,107 @@ class Aperture(NamedTuple):
         weights: The square root of how often each was observed, relative to the others.
     """
 
-    points: Sequence[Tensor]
-    weights: Sequence[Tensor]
+    def __init__(self, points: Sequence[Tensor], weights: Sequence[Tensor]) -> None:
+        self.points, self.weights = points, weights
+        self.lengths = [x.shape[1] for x in points]
+        # All axes in a row, so that one operation serves them all: [user, n, axis].
+        self._axis = torch.block_diag(*(x.new_ones(x.shape[1], 1) for x in points))
+        self._points = torch.cat(list(points), 1)[..., None] * self._axis
+        self._weights = torch.cat(list(weights), 1)[..., None]
 
-    def steering(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> list[Tensor]:
-        """Return each axis's weighted steering vectors, ``[user, n, path]``."""
-        return [
-            rescale(
-                phasor(points[..., None] * cycles[:, None], dtype),
-                weight[..., None].to(dtype.to_real()),
-            )
-            for points, weight, cycles in zip(
-                self.points, self.weights, parameters.unbind(1), strict=True
-            )
-        ]
+    def vectors(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """Return the weighted steering vectors of all axes in a row, ``[user, n, path]``."""
+        return phasor(self._points.bmm(parameters), dtype) * self._weights.to(dtype)
 
-    def size(self) -> Tensor:
-        """Return a path's energy at unit amplitude, ``[user]``."""
-        return torch.stack([weight.square().sum(-1) for weight in self.weights]).prod(0)
+    def axes(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Sequence[Tensor]:
+        """Return :meth:`vectors` for each axis."""
+        return self.vectors(parameters, dtype).split(self.lengths, 1)
+
+    def steering(self, parameters: Tensor, dtype: torch.dtype) -> Steering:
+        """Return the steering vectors for data of this ``dtype``."""
+        axes = self.axes(parameters)
+        return Steering(axes, _kronecker(_kronecker(*axes[1:3]).to(dtype), axes[3].to(dtype)))
 
     def coherence(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """Return the squared correlations of the steering vectors, ``[user, path, path]``."""
-        return (
-            abs2(steering_gram(self.steering(parameters, dtype))) / self.size()[:, None, None] ** 2
-        )
+        return abs2(steering_gram(self.axes(parameters, dtype))) / self.size[:, None, None] ** 2
 
+    @cached_property
+    def size(self) -> Tensor:
+        """A path's energy at unit amplitude, ``[user]``."""
+        return (self._weights.square() * self._axis).sum(1).prod(1)
+
+    @cached_property
+    def entries(self) -> Tensor:
+        """How many entries of a series exist, ``[user]``; at least 1."""
+        return ((self._weights > 0) * self._axis).sum(1).prod(1).clamp(min=1)
+
+    @cached_property
     def widths(self) -> Tensor:
-        """Return each axis's length ``[user, 4]``; one over it is a resolution cell."""
-        spreads = [
-            (points * weight).square().sum(-1) / nonzero(weight.square().sum(-1))
-            for points, weight in zip(self.points, self.weights, strict=True)
-        ]
-        return nonzero(12 * torch.stack(spreads, 1)).sqrt()
+        """Each axis's length ``[user, 4]``; one over it is a resolution cell."""
+        spread, share = ((x * self._weights).square().sum(1) for x in (self._points, self._axis))
+        return nonzero(12 * spread / nonzero(share)).sqrt()
+
+    @cached_property
+    def ramps(self) -> Tensor:
+        """The phase that a move by one resolution cell adds to each point, ``[user, n]``."""
+        return math.tau * (self._points / self.widths[:, None]).sum(-1)
+
+    @cached_property
+    def site_ramps(self) -> Tensor:
+        """Ones, and the ramps over columns and over rows, ``[user, 3, col * row]``."""
+        _, col, row, _ = self.ramps.split(self.lengths, 1)
+        col, row = torch.broadcast_tensors(col[:, :, None], row[:, None])
+        return torch.stack([torch.ones_like(col), col, row], 1).flatten(2)
 
 
-def steering_gram(steering: Sequence[Tensor]) -> Tensor:
+def _kronecker(outer: Tensor, inner: Tensor) -> Tensor:
+    return (outer[:, :, None] * inner[:, None]).flatten(1, 2)
+
+
+def steering_gram(axes: Sequence[Tensor]) -> Tensor:
     """Return ``S^H S``: the elementwise product of those of the axes."""
-    return reduce(torch.mul, (vectors.mH @ vectors for vectors in steering))
+    return reduce(torch.mul, (vectors.mH.bmm(vectors) for vectors in axes))
 
 
-def _over_frequency(data: Tensor, freq: Tensor) -> Tensor:
-    return (data.flatten(1, 4) @ freq.conj().to(data.dtype)).view(
-        *data.shape[:3], -1, freq.shape[-1]
-    )
-
-
-def _sites(col: Tensor, row: Tensor) -> Tensor:
-    return (col[:, :, None] * row[:, None]).flatten(1, 2)
-
-
-def _space_frequency(steering: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    """Return the steering vectors of one sample, ``[user, col * row * freq, path]``."""
-    return _sites(_sites(steering[1], steering[2]).to(dtype), steering[3].to(dtype))
-
-
-def beamform(data: Tensor, steering: Sequence[Tensor]) -> Tensor:
+def beamform(data: Tensor, sample: Tensor) -> Tensor:
     """Correlate over all axes but time, giving ``[user, series, time, path]``."""
-    return (
-        data.flatten(3).flatten(1, 2) @ _space_frequency(steering, data.dtype).conj()
-    ).unflatten(1, data.shape[1:3])
+    rows = data.reshape(len(data), -1, sample.shape[1])
+    return rows.bmm(sample.conj()).view(*data.shape[:3], -1)
 
 
-def correlate(data: Tensor, steering: Sequence[Tensor]) -> Tensor:
+def correlate(data: Tensor, steering: Steering) -> Tensor:
     """Return ``S^H y``, ``[user, path, series]``."""
-    return (widen(beamform(data, steering)) * steering[0].conj()[:, None]).sum(2).mT
+    return (beamform(data, steering.sample) * steering.axes[0].conj()[:, None]).sum(2).mT
 
 
-def correlate_slopes(data: Tensor, steering: Sequence[Tensor], ramps: Sequence[Tensor]) -> Tensor:
-    """Return :func:`correlate`, then the same with each axis times its ramp: ``[user, 5, ...]``."""
-    time, col, row, freq = steering
-    sloped = [vectors * ramp[..., None] for vectors, ramp in zip(steering, ramps, strict=True)]
-    taps = _over_frequency(data, freq) * _sites(col, row).conj().to(data.dtype)[:, None, None]
-    ones = [torch.ones_like(ramp) for ramp in ramps[1:3]]
-    pairs = (ones, (ramps[1], ones[1]), (ones[0], ramps[2]))
-    sums = torch.stack([_sites(*pair) for pair in pairs], 1).to(data.real.dtype)
-    beams = torch.view_as_complex(
-        (sums[:, None, None] @ as_real(taps).flatten(-2)).unflatten(-1, (-1, 2))
-    )
-    plain, by_col, by_row = widen(beams).unbind(3)
-    by_freq = widen(beamform(data, [time, col, row, sloped[3]]))
-    parts = ((plain, time), (plain, sloped[0]), (by_col, time), (by_row, time), (by_freq, time))
-    return torch.stack([(x * vectors.conj()[:, None]).sum(2).mT for x, vectors in parts], 1)
+def correlate_slopes(data: Tensor, aperture: Aperture, conjugates: Tensor) -> Tensor:
+    """Return :func:`correlate`, then the same with each axis times its ramp: ``[user, 5, ...]``.
+
+    ``conjugates`` are those of :meth:`Aperture.vectors`.
+    """
+    users, series, samples, *_, tones = data.shape
+    time, col, row, freq = conjugates.split(aperture.lengths, 1)
+    ages, _, _, offsets = aperture.ramps[..., None].split(aperture.lengths, 1)
+    sites = _kronecker(col, row).to(data.dtype)
+    taps = data.reshape(users, -1, tones).bmm(freq.to(data.dtype))
+    taps = as_real(taps.view(users, series * samples, *sites.shape[1:]) * sites[:, None])
+    beams = aperture.site_ramps.to(taps.dtype)[:, None] @ taps.flatten(3)
+    beams = torch.view_as_complex(beams.view(users, series * samples, -1, 2))
+    sloped = _kronecker(sites, (freq * offsets).to(data.dtype))
+    beams = torch.cat([beams, data.reshape(users, series * samples, -1).bmm(sloped)], 2)
+    beams = beams.view(users, series, samples, 4, -1) * time[:, None, :, None]
+    plain, others = beams.sum(2).split([1, 3], 2)
+    by_time = (beams[:, :, :, :1] * ages[:, None, :, None]).sum(2)
+    return torch.cat([plain, by_time, others], 2).permute(0, 2, 3, 1)
 
 
-def synthesize_paths(amplitude: Tensor, steering: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+def synthesize_paths(amplitude: Tensor, steering: Steering) -> Tensor:
     """Return ``S x`` for amplitudes ``[user, path, series]``."""
-    time, col, row, _ = steering
-    courses = (amplitude.mT[:, :, None] * time[:, None]).to(dtype)
-    total = courses.flatten(1, 2) @ _space_frequency(steering, dtype).mT
-    return total.view(*courses.shape[:3], col.shape[1], row.shape[1], -1)
+    time, col, row, _ = steering.axes
+    courses = _kronecker(amplitude.mT, time).to(steering.sample.dtype)
+    shape = len(time), amplitude.shape[2], time.shape[1], col.shape[1], row.shape[1], -1
+    return courses.bmm(steering.sample.mT).view(shape)
 
 
 def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,9 +158,10 @@ def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
     is ``1 - n K_kk / p_k``, from 0 to 1. A path may have no power.
     """
     root = (power / noise[:, None]).sqrt()
-    scales = root[..., None] * root[:, None]
-    inverted = inverse(add_diagonal(rescale(gram, scales), torch.ones_like(noise)))
-    return rescale(inverted, scales), 1 - inverted.diagonal(dim1=-2, dim2=-1).real
+    scales = (root[..., None] * root[:, None]).to(gram.dtype)
+    scaled = gram * scales
+    inverted = inverse(scaled.diagonal_scatter(scaled.diagonal(0, 1, 2) + 1, 0, 1, 2))
+    return inverted * scales, 1 - inverted.diagonal(dim1=-2, dim2=-1).real
 
 
 def take_paths(parameters: Tensor, index: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from padtorch.functional.paths.amplitudes import principal
-from padtorch.functional.paths.detection import add_paths
+from padtorch.functional.paths.detection import Detector
 from padtorch.functional.paths.fit import improve_paths, strongest_paths
 from padtorch.functional.paths.observation import Observation, mean_power
 from padtorch.functional.paths.search import (
@@ -29,11 +29,10 @@ def refit_paths(seen: Observation, model: PathModel) -> PathModel:
     most, floor = model.power.shape[1], NOISE_FLOOR * mean_power(seen, seen.data)
     model = improve_paths(whole_data(seen, model), seen.aperture, model, _DAMPING)
     model = within_band(model, seen)
-    fitted, unknowns = fitted_channel(seen, model)
+    fitted, unknowns, model = fitted_channel(seen, model)
     model = model._replace(noise=residual_noise(seen, seen.data - fitted, unknowns) + floor)
-    model = strongest_paths(
-        add_paths(model, seen.data - fitted, seen, _NEW_PATHS, torch.ones_like(floor)), most
-    )
+    model = Detector(seen).add_paths(model, seen.data - fitted, _NEW_PATHS, torch.ones_like(floor))
+    model = strongest_paths(model, most)
     model = improve_paths(whole_data(seen, model), seen.aperture, model, _DAMPING)
     return model._replace(parameters=principal(model.parameters))
 

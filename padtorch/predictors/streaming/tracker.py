@@ -266,7 +266,8 @@ class Tracker(Cell):
         sampling = torch.cat([ages.flatten(1), tone], 1)
         changed = ((sampling - self._state["sampling"][rows]).abs() > 1e-6).any(1).cpu()
         if changed.any():
-            aperture = Aperture(*([x[changed] for x in part] for part in seen.aperture))
+            parts = seen.aperture.points, seen.aperture.weights
+            aperture = Aperture(*([x[changed] for x in part] for part in parts))
             wide = spread_paths(
                 PathModel(*self._get(rows[changed], "parameters", "power", "noise")), aperture
             )
