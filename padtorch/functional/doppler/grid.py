@@ -77,9 +77,8 @@ class DopplerGrid:
     def _outer_products(self) -> Tensor:
         """Return each packed ``a a^H``. Many spectra share this; one alone is cheaper without."""
         if self._table is None:
-            self._table = packed_square(self.steering.flatten(0, 1)[..., None]).view(
-                *self.steering.shape[:2], -1
-            )
+            squares = packed_square(self.steering.flatten(0, 1)[..., None])
+            self._table = squares.view(*self.steering.shape[:2], -1)
         return self._table
 
     def covariance(self, power: Tensor) -> Tensor:

@@ -22,17 +22,13 @@ def roughened(
     """Return the model and the arguments of its fit, with that noise and at a complex ``dtype``."""
     gram = gram.to(dtype)
     real = gram.real.dtype
-    power, noise, white = (
-        x.to(real) for x in (model.power, model.noise + _NOISE, model.model_error)
-    )
-    jumps, seen = (None if x is None else x.to(real) for x in (model.jumps, seen))
+    parts = model.power, model.noise + _NOISE, model.model_error
+    power, noise, white = (x.to(real) for x in parts)
+    optional = model.jumps, model.overlap, seen
+    jumps, overlap, seen = (None if x is None else x.to(real) for x in optional)
     loaded = gram.diagonal(dim1=-2, dim2=-1) + _NOISE * (1 if seen is None else seen)
-    gram = gram.diagonal_scatter(loaded, dim1=-2, dim2=-1)
-    return (
-        DopplerModel(model.grid.to(dtype), power, noise, white, jumps, loading=_LOADING),
-        gram,
-        seen,
-    )
+    model = DopplerModel(model.grid.to(dtype), power, noise, white, jumps, 0.0, overlap, _LOADING)
+    return model, gram.diagonal_scatter(loaded, dim1=-2, dim2=-1), seen
 
 
 def _shrunk(variance: Tensor, noise: float = _NOISE) -> Tensor:

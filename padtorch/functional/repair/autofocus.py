@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import identity
-from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase
+from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase, widen
 from padtorch.core.history import History
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power
 from padtorch.functional.doppler.band import usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
+from padtorch.functional.doppler.rough import roughened
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 from padtorch.functional.linalg.solvers import regularize, solve
 
@@ -200,12 +201,14 @@ def refine(
         model = model._replace(
             noise=noise[..., None] + loading, power=model.power + 0.02 * flat * loading
         )
+        model, gram, _ = roughened(model, gram, None, history.data.dtype)
         model = model.fit(gram, _FIT_ROUNDS, fast=True)
+        x, slope = x.to(gram.dtype), slope.to(gram.dtype)
         precision = model.precision().conj()  # That of a column of samples.
 
         def terms(a: Tensor, b: Tensor, precision: Tensor = precision) -> Tensor:
             """Return ``conj(a[t]) P[t, s] b[s]`` summed over bins and series, for each group."""
-            return ((a.mH @ b) * precision[:, :, None]).sum(1)
+            return widen(((a.mH @ b) * precision[:, :, None]).sum(1))
 
         plain, mixed, sloped = terms(x, x), terms(slope, x).sum(1), terms(slope, slope).sum(1)
         turn = turn * phasor(_newton(plain.real, plain.imag.sum(-1)) / -math.tau, turn.dtype)
