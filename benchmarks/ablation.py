@@ -78,6 +78,11 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
         "staggered",
         {"doppler.bin_fit._NYQUIST": 1e9},
     ),
+    "Shrinkage below the rough fit's loading": (
+        "spectral-pad",
+        "Clean",
+        {"doppler.rough._KEPT": 1},
+    ),
     "Choice of the band": ("spectral-pad", _ANY, {"doppler.user_fit._NARROWEST": 1e9}),
     "Penalty on moving": ("spectral-pad", "", {"doppler.user_fit._MOTION_COST": 0}),
     "Penalty on jumps": ("spectral-pad", _ANY, {"doppler.user_fit._JUMP_COST": 0}),
@@ -122,6 +127,11 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Isolated paths stay points": ("off-grid-pad", _PATHS, {"paths.amplitudes._ISOLATED": 0}),
     "Shrinkage by polarisation": ("off-grid-pad", _PATHS, {"paths.amplitudes._LEAST_SHARE": 1}),
     "Longest step of a path": ("off-grid-pad", _PATHS, {"paths.fit._LONGEST_STEP": 1e3}),
+    "Prior on the Dopplers": (
+        "off-grid-pad",
+        _PATHS,
+        {"paths.fit._doppler_prior": lambda model, _: (0 * model.power, torch.inf)},
+    ),
     "Pruning of weak paths": ("off-grid-pad", _PATHS, {"paths.fit._WEAKEST": 0}),
     "Margin over side lobes": ("off-grid-pad", _PATHS, {"paths.detection._SIDELOBE_MARGIN": 0}),
     "Strict detection while it gains": (

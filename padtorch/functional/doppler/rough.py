@@ -1,8 +1,8 @@
 """The first rounds of a Doppler model's fit, which single precision can do.
 
 A trace of the fit cancels entries as large as one over the noise. So model and Gram matrix both get
-white noise at -45 dB, and what lies below that is left to the last rounds, in double precision. The
-noise is added at any precision of the data, so that the result hardly depends on that.
+a diagonal loading of -44 dB, and what lies below that is left to the last rounds, in double
+precision. Data of any precision gets this loading, so that the result hardly depends on that.
 """
 
 import torch
@@ -11,37 +11,37 @@ from torch import Tensor
 from padtorch.functional.doppler.grid import DopplerGrid
 from padtorch.functional.doppler.model import DopplerModel
 
-_NOISE = 3e-5
-_LOADING = 1e-5  # A fit may overshoot, and its rounding then exceeds that noise.
-_KEPT = 0.03  # Of a variance far below that noise.
+_LOADING, _SAMPLES = 4e-5, 32  # Up to so many samples; the rounding grows with their number.
+_KEPT = 0.03  # Of a variance far below the loading.
 
 
 def roughened(
     model: DopplerModel, gram: Tensor, seen: Tensor | None, dtype: torch.dtype
 ) -> tuple[DopplerModel, Tensor, Tensor | None]:
-    """Return the model and the arguments of its fit, with that noise and at a complex ``dtype``."""
-    gram = gram.to(dtype)
-    real = gram.real.dtype
-    parts = model.power, model.noise + _NOISE, model.model_error
-    power, noise, white = (x.to(real) for x in parts)
+    """Return the model and the arguments of its fit, loaded and at a complex ``dtype``."""
+    gram, grid = gram.to(dtype), model.grid.to(dtype)
+    loading = _LOADING * max(1.0, gram.shape[-1] / _SAMPLES)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    load = loading * diagonal.real.clamp(min=1)
+    power, noise, white = (x.to(load.dtype) for x in (model.power, model.noise, model.model_error))
     optional = model.jumps, model.overlap, seen
-    jumps, overlap, seen = (None if x is None else x.to(real) for x in optional)
-    loaded = gram.diagonal(dim1=-2, dim2=-1) + _NOISE * (1 if seen is None else seen)
-    model = DopplerModel(model.grid.to(dtype), power, noise, white, jumps, 0.0, overlap, _LOADING)
+    jumps, overlap, seen = (None if x is None else x.to(load.dtype) for x in optional)
+    loaded = diagonal + (load if seen is None else load * seen)
+    model = DopplerModel(grid, power, noise, white, jumps, overlap=overlap, loading=loading)
     return model, gram.diagonal_scatter(loaded, dim1=-2, dim2=-1), seen
 
 
-def _shrunk(variance: Tensor, noise: float = _NOISE) -> Tensor:
+def _shrunk(variance: Tensor, loading: float) -> Tensor:
     variance = variance.double()
-    return variance * (variance + _KEPT * noise) / (variance + noise)
+    return variance * (variance + _KEPT * loading) / (variance + loading)
 
 
 def resumed(rough: DopplerModel, grid: DopplerGrid, noise: Tensor) -> DopplerModel:
-    """Return the variances of a rough fit on a ``grid`` in double precision, with the true noise.
+    """Return the variances of a rough fit on a ``grid`` in double precision, with its ``noise``.
 
-    Those below the added noise could not fall any further, so they are shrunk. A round raises a
+    Those below the loading could not fall any further, so they are shrunk. A round raises a
     variance that is too small much faster than it lowers one that is too large.
     """
-    power = _shrunk(rough.power, _NOISE / rough.power.shape[-1])
-    jumps = None if rough.jumps is None else _shrunk(rough.jumps)
-    return DopplerModel(grid, power, noise, _shrunk(rough.model_error), jumps)
+    power = _shrunk(rough.power, rough.loading / rough.power.shape[-1])
+    jumps = None if rough.jumps is None else _shrunk(rough.jumps, rough.loading)
+    return DopplerModel(grid, power, noise, _shrunk(rough.model_error, rough.loading), jumps)

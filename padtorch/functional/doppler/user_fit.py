@@ -15,7 +15,6 @@ from padtorch.functional.doppler.rough import resumed, roughened
 POINTS_PER_SAMPLE = 18  # Of the grid: six to a resolution cell even in the widest band.
 _COARSE = 2  # The bands are compared on a grid with this many times fewer points.
 _ROUNDS, _FINE_ROUNDS = 8, 6  # More would starve the frequencies that only weak bins need.
-_PARTIAL_ROUNDS = 3  # More, where the noise is fitted too and may lie far below the rough fit's.
 _BANDS = 12
 _NARROWEST = 0.25  # In resolution cells of the whole history; only a static channel lies below.
 _CROWDING = 1.6  # Wide bands lie closer together, because there aliases must be kept out.
@@ -105,11 +104,14 @@ def fit_user(
     def each(x: Tensor) -> Tensor:  # The bands count as further users.
         return x.repeat_interleave(count, 0)
 
-    dtype = history.data.dtype
+    # The noise of partial soundings is fitted too, and may lie far below a rough fit's loading.
+    dtype = gram.dtype if history.is_partial() else history.data.dtype
     model = _flat_model(each(times), even, bands.flatten(), each(noise), jumps, dtype)
-    model, rough, gaps = roughened(model, each(gram), None if seen is None else each(seen), dtype)
-    model = model.fit(rough, _ROUNDS, gaps, fast=True)
-    cost, scatter = (x.view(-1, count).double() for x in model.deviance(rough, gaps))
+    grams, gaps = each(gram), None if seen is None else each(seen)
+    if not history.is_partial():
+        model, grams, gaps = roughened(model, grams, gaps, dtype)
+    model = model.fit(grams, _ROUNDS, gaps, fast=True)
+    cost, scatter = (x.view(-1, count).double() for x in model.deviance(grams, gaps))
     scatter = scatter.amin(1, keepdim=True)
     cells = 2 * bands * _span(times)
     # The noise of partial soundings is not known beforehand, and a wide band would take it up.
@@ -125,6 +127,5 @@ def fit_user(
     grid = doppler_grid(band[:, None] * centred_points(power.shape[-1], band.device), times, even)
     ended = None if model.jumps is None else model.jumps[best]
     model = model._replace(power=power, model_error=model.model_error[best], jumps=ended)
-    rounds = _FINE_ROUNDS + _PARTIAL_ROUNDS * history.is_partial()
-    chosen = resumed(model, grid, noise.view(-1, 1, 1)).fit(gram, rounds, seen, fast=True)
+    chosen = resumed(model, grid, noise.view(-1, 1, 1)).fit(gram, _FINE_ROUNDS, seen, fast=True)
     return UserFit(chosen, band, scatter[:, 0])
