@@ -13,33 +13,38 @@ METHODS = ("pooled-pad", "hybrid", "spectral-pad", "off-grid-pad")
 
 
 class Counter(TorchDispatchMode):
-    """Counts the operations that are no views, and the products and solves by precision."""
+    """Counts all operations, those that are no views, and the products and solves by precision."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls, self.flops = 0, {False: 0.0, True: 0.0}
+        self.calls, self.kernels, self.flops = 0, 0, {False: 0.0, True: 0.0}
 
     def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
-        self.calls += not func.is_view
+        self.calls += 1
+        self.kernels += not (func.is_view or func is torch.ops.aten._unsafe_view.default)
         if func.overloadpacket in FORMULAS and not any(x in str(func) for x in ("fft", "mul")):
             double = args[0].dtype in (torch.float64, torch.complex128)
             self.flops[double] += FORMULAS[func.overloadpacket](*args, out_val=result)
         return result
 
+    def double_share(self) -> float:
+        """Return the share of the products' and solves' FLOPs that are in double precision."""
+        return self.flops[True] / sum(self.flops.values())
+
 
 @torch.no_grad()
 def main() -> None:
     history = noisy_history(pt.Scenario(), 1, torch.device("cpu"))
-    print("| One user | Operations | MFLOPs | Products and solves in double precision |")
-    print("| --- | ---: | ---: | ---: |")
+    print("| One user | Operations | Without views | MFLOPs | Products and solves in double |")
+    print("| --- | ---: | ---: | ---: | ---: |")
     for name in METHODS:
         module = pt.build_predictor(name, pt.PanelArray(), [8])
         flops = count_flops(lambda module=module: module(history))
         with Counter() as counter:
             module(history)
-        share = counter.flops[True] / sum(counter.flops.values())
-        print(f"| {name} | {counter.calls:,} | {flops / 1e6:,.0f} | {share:.0%} |")
+        counts = f"{counter.calls:,} | {counter.kernels:,} | {flops / 1e6:,.0f}"
+        print(f"| {name} | {counts} | {counter.double_share():.0%} |")
 
 
 if __name__ == "__main__":

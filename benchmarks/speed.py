@@ -84,6 +84,17 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
     yield "PAD as a NumPy loop", slow, "PAD", slow / ms["PAD"], None
 
 
+def deployment(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time one user through an exported PooledPAD, and through the module."""
+    history = noisy_history(SCENARIO, 2, settings.device)
+    pooled, batch = pt.PooledPAD(SCENARIO.bs_array, [8]), {0: torch.export.Dim("users", min=1)}
+    program = torch.export.export(pooled, (history,), dynamic_shapes=[batch]).module()
+    runs = {"program": partial(program, history[:1]), "module": partial(pooled, history[:1])}
+    ms = median_ms(runs, settings.device, 10 * settings.rounds)
+    name = "PooledPAD, exported, one user"
+    yield name, ms["program"], "the module", ms["program"] / ms["module"], None
+
+
 def generator(settings: argparse.Namespace) -> Iterator[Line]:
     """Time 24 samples of the CDL generator against Sionna's at its best batch size."""
     from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies, tr38901
@@ -137,7 +148,7 @@ def rate(settings: argparse.Namespace) -> Iterator[Line]:
 
 @torch.no_grad()
 def main() -> None:
-    parts = {part.__name__: part for part in (predictors, generator, rate)}
+    parts = {part.__name__: part for part in (predictors, deployment, generator, rate)}
     parser = options(__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
     parser.add_argument("--compile", action="store_true", help="also time torch.compile")

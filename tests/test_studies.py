@@ -1,9 +1,12 @@
 """The scripts that justify the heuristics and fit the constants still fit the code."""
 
 import pytest
+import torch
 
-from benchmarks import ablation
+import padtorch as pt
+from benchmarks import ablation, operations
 from benchmarks.channels import Kind
+from benchmarks.timing import noisy_history
 from padtorch.channel.windows import Window
 from tests.helpers import ARRAY, channel
 from train import calibrate
@@ -28,3 +31,15 @@ def test_the_fitted_weights_beat_none(kind):
     first, second = calibrate.fit(data)
     assert data.accuracy(first) < data.accuracy(0 * first) - 0.05
     assert data.honesty(first)(second) < data.honesty(first)(0 * second) - 0.3
+
+
+@pytest.mark.parametrize(
+    ("name", "calls", "double"), [("spectral-pad", 3_200, 0.4), ("off-grid-pad", 15_500, 0.3)]
+)
+def test_the_count_of_operations_and_the_share_in_double_precision(name, calls, double):
+    module = pt.build_predictor(name, pt.PanelArray(), [8])
+    history = noisy_history(pt.Scenario(), 1, torch.device("cpu"))
+    with torch.no_grad(), operations.Counter() as counter:
+        module(history)
+    assert counter.calls < calls
+    assert counter.double_share() < double

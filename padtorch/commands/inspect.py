@@ -59,9 +59,7 @@ def run(options: Namespace) -> None:
     check_free(output, options.overwrite)
 
     # The chosen user comes first. Few users give several windows each.
-    horizon = options.horizon
-    if horizon is None:
-        horizon = max(1, min(8, file.shape[1] - options.history))
+    horizon = file.default_horizon(options.history) if options.horizon is None else options.horizon
     check_int(horizon, "horizon")
     file.require_samples(4 + horizon, f"a diagnosis {horizon} ahead")
     live = file.live_users(max(options.windows, options.user + 1))

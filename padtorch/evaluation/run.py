@@ -47,7 +47,6 @@ DEFAULT_METHODS = (
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
 _BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.
 _LONG_HISTORY = 512
-_FAILED = -1  # In place of a drop's number, it keys the error of a method.
 _MOST_IDLE_SAMPLES = 1 << 15  # Of all users together; drawing this many takes minutes.
 CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
@@ -173,13 +172,15 @@ def _with_links(
     return with_throughput(linked, traces, source.seed) + [row for row in rows if row not in linked]
 
 
-def _guarded(score: Callable[[list[Contender]], Any], rows: list[Contender]) -> dict[Any, Any]:
-    """Score the rows. If a method refuses the channels, keep its error and score the others."""
+def _guarded(
+    score: Callable[[list[Contender]], Any], rows: list[Contender]
+) -> tuple[dict[Any, Any], dict[str, Any]]:
+    """Return the rows' scores, and by name the errors of the methods that refuse the channels."""
     try:
-        return dict(score(rows)) if rows else {}
+        return dict(score(rows)) if rows else {}, {}
     except MethodError as error:
-        rest = _guarded(score, [row for row in rows if row.name != error.args[0]])
-        return rest | {(error.args[0], _FAILED): error.__cause__}
+        scores, errors = _guarded(score, [row for row in rows if row.name != error.args[0]])
+        return scores, errors | {error.args[0]: error.__cause__}
 
 
 def _gather(scores: dict[Any, Any]) -> dict[Any, Any]:
@@ -252,7 +253,8 @@ def evaluate(
         for drops in _blocks(source, target, world)
     ][rank::world]
 
-    scores: dict[tuple[int, str, int], Any] = {}
+    scores: dict[tuple[int, str, int], Any] = {}  # By source, method and drop.
+    failures: dict[tuple[int, str], Exception] = {}
     for done, (number, drops) in enumerate(work, 1):
         score: Any = partial(link_sinrs, drops=drops, snr_db=snr_db, device=target)
         if number < len(cases):
@@ -261,25 +263,20 @@ def evaluate(
             )
         for source in dict.fromkeys(row.source for row in plans[number]):
             rows = [
-                x
-                for x in plans[number]
-                if x.source is source and (number, x.name, _FAILED) not in scores
+                x for x in plans[number] if x.source is source and (number, x.name) not in failures
             ]
-            found = _guarded(partial(score, source), rows)
+            found, errors = _guarded(partial(score, source), rows)
             scores |= {(number, *key): value for key, value in found.items()}
+            failures |= {(number, method): error for method, error in errors.items()}
         if progress is not None:
             progress(done, len(work))
     if share_work:
-        scores = _gather(scores)
+        scores, failures = _gather(scores), _gather(failures)
 
     names = _distinct([_case_name(source) for source in sources[: len(cases)]])
     settings, table = {}, []
     for number, (name, source) in enumerate(zip(names, sources, strict=False)):
-        failed = {
-            key[1]: x
-            for key, x in scores.items()
-            if key[2] == _FAILED and key[0] % len(cases) == number
-        }
+        failed = {key[1]: x for key, x in failures.items() if key[0] % len(cases) == number}
         plans[number] = [row for row in plans[number] if row.name not in failed]
         _skip(failed, plans[number], source)
         settings[name] = source.settings()

@@ -267,10 +267,13 @@ class ChannelFile:
             warnings.warn(f"{self.path}: skipped {skipped} all-zero user(s)", stacklevel=2)
         return users
 
+    def default_horizon(self, history: int) -> int:
+        """Return 8, or what room the file leaves after such a history."""
+        return max(1, min(8, self.shape[1] - max(history, self.target_start or 0)))
+
     def fit_horizon(self, history: int, horizon: int | None) -> int:
-        """Return ``horizon`` if the file has room for it; by default 8, or what room there is."""
-        if horizon is None:
-            horizon = max(1, min(8, self.shape[1] - max(history, self.target_start or 0)))
+        """Return ``horizon`` if the file has room for it; by default :meth:`default_horizon`."""
+        horizon = self.default_horizon(history) if horizon is None else horizon
         self.require_samples(history + horizon, f"a history of {history} plus {horizon} ahead")
         return horizon
 

@@ -73,6 +73,11 @@ def test_accuracy_in_time_and_in_the_next_band(model, ceilings):
         assert pt.nmse(found[part], h[:, 16:][part]) < ceiling
 
 
+def test_a_pedestrians_weak_paths_stay_slow():
+    history, future = measured(8, speed_kmh=3.0)
+    assert pt.nmse(pt.OffGridPAD(pt.PanelArray(), [8])(history), future) < -34.3
+
+
 @pytest.mark.parametrize("fault", ["antenna phases", "wrong array", "jitter", "noise"])
 def test_what_paths_miss_falls_to_the_bins(fault):
     faults = pt.Impairments(gain_jitter_db=0.5 * (fault == "jitter"))

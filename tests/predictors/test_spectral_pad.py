@@ -14,6 +14,7 @@ from tests.helpers import (
     UNEVEN,
     assert_near,
     channel,
+    measured,
     seeded,
     waves,
     white,
@@ -135,3 +136,8 @@ def test_noise_free_paths_at_random_times(seed, dtype):
     future = waves(TWO_PATHS[: 1 + seed % 2], times[-1:] + 0.5, dtype=dtype)
     for predictor in (pt.SpectralPAD(ARRAY, [0.5]), pt.Resampled(pt.PooledPAD(ARRAY, [0.5]))):
         assert pt.nmse(predictor(history, times=times), future) < -30
+
+
+def test_single_precision_keeps_a_clean_channel_exact_enough():
+    history, future = measured(8, snr_db=None, speed_kmh=60.0)
+    assert pt.nmse(pt.SpectralPAD(pt.PanelArray(), [8])(history), future) < -39.5
