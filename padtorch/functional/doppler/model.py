@@ -148,10 +148,8 @@ class DopplerModel(NamedTuple):
             if self.jumps is not None:
                 traces.append((pair * steady[:, :, None]).flatten(-2) @ blocks)
             variance = _updated(variance, shared(torch.stack(traces, 3)))
-            white, *jumps = variance.unbind(2)
-            model = model._replace(
-                power=power, model_error=white, jumps=jumps[0] if jumps else None
-            )
+            white, jumps, *_ = *variance.unbind(2), None
+            model = model._replace(power=power, model_error=white, jumps=jumps)
         return model._replace(rank=(before * expected).sum(-1, keepdim=True))
 
     def deviance(self, gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """Linear solves.
 
 Channels are sampled well above their Doppler band, so Gram matrices are nearly singular.
-They are solved in double precision, whatever the data's precision. Only the ``_ex``
+Unless they are loaded, they are solved in double precision, whatever the data's. Only the ``_ex``
 solvers are used: they do not raise for one bad item of a batch, so torch need not read a status
 back from a GPU. MAGMA may still wait for it: torch sends it batches of more than 16 matrices above
 16 x 16, unless ``torch.backends.cuda.preferred_linalg_library("cusolver")`` is set.

@@ -17,7 +17,7 @@ from padtorch.functional.paths.steering import PathModel, beamform, take_paths
 _SIDELOBE_MARGIN = 2.0  # A peak must stand this far above the Doppler side lobe of a higher one.
 _CELLS_PER_PATH = 3  # Angle-delay cells whose Doppler spectrum is looked at, for each new path.
 _DOPPLERS_PER_SAMPLE = 8
-_FEW_SITES = 64
+_FEW_SITES = 64  # Up to so many, the beams' powers come faster from each tap's covariance.
 _SLICE_ENTRIES = 1 << 17  # Of one user's oversampled spectrum, held at once.
 # Noise alone is expected to offer about this many peaks. The fit prunes those, and a stricter test
 # would lose weak paths.
@@ -45,7 +45,7 @@ def _beam_table(cols: int, rows: int, dtype: torch.dtype, device: torch.device) 
 def cell_power(data: Tensor) -> Tensor:
     """Return the twice oversampled spectrum ``[user, col, row, freq]``, summed over the rest."""
     (cols, rows), sizes = data.shape[3:5], [_fast_size(size) for size in data.shape[3:]]
-    if cols * rows <= _FEW_SITES:  # Each tap's covariance is then smaller than its spectra.
+    if cols * rows <= _FEW_SITES:
         taps = torch.fft.fft(data, sizes[2]).reshape(len(data), -1, cols * rows, sizes[2])
         covariance = packed_square(taps.transpose(1, 3).contiguous().flatten(0, 1)).flatten(1)
         power = covariance.mm(_beam_table(cols, rows, data.dtype, data.device))

@@ -76,9 +76,8 @@ def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor,
 
 def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
     """Return the noise variance ``[user]``: the residual's power per degree of freedom."""
-    return mean_power(seen, residual) / (1 - unknowns / math.prod(residual.shape[2:])).clamp(
-        min=0.1
-    )
+    freedom = 1 - unknowns / math.prod(residual.shape[2:])
+    return mean_power(seen, residual) / freedom.clamp(min=0.1)
 
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
