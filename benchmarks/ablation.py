@@ -68,6 +68,7 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Mean of a static bin": ("pooled-pad", "", {"pooled_pad.blend_with_mean": _first}),
     "Its test of the slope": ("pooled-pad", "", {"bins.static._TREND": 1e9}),
     "Its test of the variance": ("pooled-pad", "", {"bins.static._VARIATION": 1e9}),
+    "Its test of the prediction gain": ("pooled-pad", "", {"bins.static._STRUCTURE": 1e19}),
     "Alignment spares a steady radio": (
         "pooled-pad",
         "phases|wifi",
@@ -78,12 +79,17 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
         "staggered",
         {"doppler.bin_fit._NYQUIST": 1e9},
     ),
-    "Shrinkage below the rough fit's loading": (
+    "Shrinkage after the single-precision rounds": (
         "spectral-pad",
         "Clean",
         {"doppler.rough._KEPT": 1},
     ),
     "Choice of the band": ("spectral-pad", _ANY, {"doppler.user_fit._NARROWEST": 1e9}),
+    "Prior against far Dopplers": (
+        "spectral-pad",
+        "staggered|S or U|Slots",
+        {"doppler.user_fit._FAR_DOPPLER": 1e9},
+    ),
     "Penalty on moving": ("spectral-pad", "", {"doppler.user_fit._MOTION_COST": 0}),
     "Penalty on jumps": ("spectral-pad", _ANY, {"doppler.user_fit._JUMP_COST": 0}),
     "Penalty on width, partial": (

@@ -50,6 +50,7 @@ _RECORDINGS = (
     ("tracks.npy", pt.PanelArray(), 2, (None, 20.0)),
     ("wifi_intel5300.npy", pt.PanelArray(1, 3, 1), 1, (None,)),
     ("wifi_nexmon.npy", pt.PanelArray(1, 1, 1), 1, (None,)),
+    ("radar_8_antennas.npy", pt.PanelArray(1, 8, 1), 8, (None,)),
 )
 
 

@@ -86,7 +86,7 @@ def _predict(
     # 4. Fit a recurrence, run it ahead and shrink it. Predict a static bin by its mean.
     fitted, residual = unitary_recurrence(pooled, load)
     taps = _shrunk_taps(fitted, steps, _estimation_error(stats, pooled, residual))
-    future = groups.filter(blend_with_mean(taps, stats, pool))
+    future = groups.filter(blend_with_mean(taps, stats, model_error.residual, pool))
     # 5. Remove the delay directions that held only noise.
     return shifted.from_bins(keep_delay_subspace(future, bins, stats.noise))
 

@@ -65,3 +65,9 @@ def test_no_default_is_worse_than_predicting_zero(change):
     )
     for name in (*names, "hybrid"):
         assert decibels(errors(name, *pair)) <= 0, name
+
+
+def test_slow_targets_of_a_radar_frame_are_not_taken_for_static():
+    windows = pt.sliding_windows(shared_data("radar_8_antennas.npy"), 24, 8).flatten(0, 1)
+    found = pt.PooledPAD(pt.PanelArray(1, 8, 1), [8])(windows[:, :16])
+    assert pt.nmse(found, windows[:, -1:]) < -12.5

@@ -49,6 +49,12 @@ def test_a_stagger_resolves_aliased_doppler():
     assert staggered.nmse_db.value < -14 < -3 < even.nmse_db.value
 
 
+def test_a_small_stagger_rarely_lets_a_far_alias_win():
+    sounding = pt.Sounding("DDDSU", period_slots=10, stagger_slots=1)
+    case = Case(sample_snr_db=20.0, users=64, sounding=sounding, all_slots=True)
+    assert evaluate("spectral-pad", case).rows[0].nmse_db.value < -14
+
+
 @pytest.mark.parametrize(
     ("sounding", "history", "ceiling"),
     [

@@ -33,11 +33,13 @@ class ModelError(NamedTuple):
         variance: The power to treat as further noise.
         excess: The residual that noise does not explain, whether or not it points to a fault.
         gain: The short filter's noise gain.
+        residual: All that it leaves over.
     """
 
     variance: Tensor
     excess: Tensor
     gain: Tensor
+    residual: Tensor
 
 
 def estimate_model_error(stats: BinStatistics, pool: Pool) -> ModelError:
@@ -56,4 +58,4 @@ def estimate_model_error(stats: BinStatistics, pool: Pool) -> ModelError:
     sound = max(_SOUND_RESIDUAL_FLOOR, _SOUND_RESIDUAL_PER_ORDER**order) * mean_diagonal(form)
     large = (excess / nonzero(excess + sound)).square()
     rough = 1 / (1 + (gain / min(_ROUGH_GAIN, _ROUGH_GAIN_PER_ORDER * order)) ** 6)
-    return ModelError(excess * (large + rough - large * rough), excess, gain)
+    return ModelError(excess * (large + rough - large * rough), excess, gain, residual[..., 0])

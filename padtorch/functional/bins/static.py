@@ -7,9 +7,10 @@ from padtorch.core.constants import built_once
 from padtorch.core.elementary import as_real, nonzero, rescale
 from padtorch.functional.bins.pooling import BinStatistics, Pool
 
-# A bin counts as half static where either of these ratios is reached.
+# A bin counts as half static where any of these ratios is reached.
 _TREND = 3.0  # Its slope's energy over the variance around its regression line; jitter gives 1.
 _VARIATION = 0.3  # Its variance over the power of its mean.
+_STRUCTURE = 4.0  # Its variance over the residual of a short recurrence.
 _FEWEST_SAMPLES = 4
 
 
@@ -35,7 +36,7 @@ def _below_one(ratios: Tensor) -> Tensor:
     return (1 + ratios.clamp(max=1e3).pow(6).sum(-1, keepdim=True)).reciprocal()
 
 
-def blend_with_mean(taps: Tensor, stats: BinStatistics, pool: Pool) -> Tensor:
+def blend_with_mean(taps: Tensor, stats: BinStatistics, residual: Tensor, pool: Pool) -> Tensor:
     """Move taps ``[user, filter, order, steps]`` towards the history's mean where a bin is static.
 
     This is a soft pretest estimator. A straight line through a bin's ``T`` samples splits their
@@ -43,8 +44,9 @@ def blend_with_mean(taps: Tensor, stats: BinStatistics, pool: Pool) -> Tensor:
 
         F = S / ((E - L - S) / (T - 2))       (1) the F statistic of the slope
         V = v / (L / T)                       (2) the variance over the power of the mean
-        s = 1 where F and V are both small    (3) in the bin, or on average over the user
-        w = (1 - s) taps + s L / (L + v) / T  (4) the second term is the Wiener estimate of a mean
+        G = v / residual                      (3) the prediction gain of a short recurrence
+        s = 1 where F, V and G are all small  (4) in the bin, or on average over the user
+        w = (1 - s) taps + s L / (L + v) / T  (5) the second term is the Wiener estimate of a mean
     """
     samples = stats.strong.shape[-2]
     if samples < _FEWEST_SAMPLES:
@@ -54,11 +56,12 @@ def blend_with_mean(taps: Tensor, stats: BinStatistics, pool: Pool) -> Tensor:
     rest = (total - level - slope) / (samples - 2)
     trend = slope / nonzero(_TREND * rest + rounding)  # (1)
     variation = variance / nonzero(level * (_VARIATION / samples) + rounding)  # (2)
-    of_bin = torch.cat([trend, variation], -1)
+    structure = variance / nonzero(_STRUCTURE * residual[..., None] + rounding)  # (3)
+    of_bin = torch.cat([trend, variation, structure], -1)
     of_user = level.mT @ of_bin / nonzero(level.sum(1, keepdim=True))
     moving = (1 - _below_one(of_bin)) * (1 - _below_one(of_user))
-    static = (1 - 1.01 * moving).relu()  # (3), and exactly 0 where the bin clearly moves
+    static = (1 - 1.01 * moving).relu()  # (4), and exactly 0 where the bin clearly moves
     mean = static * level / nonzero(samples * (level + variance))
     kept = rescale(taps, 1 - static[..., None])
     kept = torch.nn.functional.pad(kept, (0, 0, samples - taps.shape[-2], 0))
-    return kept + mean[..., None]  # (4)
+    return kept + mean[..., None]  # (5)

@@ -22,6 +22,7 @@ _CROWDING = 1.6  # Wide bands lie closer together, because there aliases must be
 # soundings; and on its jumps, with which a band that is too narrow would otherwise follow the
 # channel.
 _MOTION_COST, _PARTIAL_WIDTH_COST, _JUMP_COST = 0.9, 2.0, 3.0
+_FAR_DOPPLER = 0.01  # The starting power beyond the sampling rate, over that within it.
 _START_MODEL_ERROR = 0.03
 _START_JUMP = 0.002  # Between two samples at the usual distance; it grows with the square of that,
 _LARGEST_START_JUMP = 3.0  # up to this, at which the older samples hardly count.
@@ -63,10 +64,12 @@ def _flat_model(
     band, gaps = band[:, None], times.diff()
     frequencies = band * centred_points(POINTS_PER_SAMPLE // _COARSE * times.shape[1], band.device)
     usual = usual_gap(times)
+    # Uneven times can resolve Dopplers beyond the sampling rate, but those need firmer evidence.
+    flat = 1 / (1 + (frequencies * usual / 1.05) ** 32) + _FAR_DOPPLER
     chance = (_START_JUMP * (gaps / usual).square()).clamp(max=_LARGEST_START_JUMP) * (band > 0)
     return DopplerModel(
         doppler_grid(frequencies, times, even, dtype),
-        torch.full_like(frequencies, 1 / frequencies.shape[-1])[:, None],
+        (flat / flat.sum(-1, keepdim=True))[:, None],
         noise.view(-1, 1, 1),
         torch.full_like(times[:, None, : None if jumps else 1], _START_MODEL_ERROR),
         torch.nn.functional.pad(chance, (0, 1))[:, None] if jumps else None,
