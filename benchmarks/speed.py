@@ -87,7 +87,8 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
 def deployment(settings: argparse.Namespace) -> Iterator[Line]:
     """Time one user through an exported PooledPAD, and through the module."""
     history = noisy_history(SCENARIO, 2, settings.device)
-    pooled, batch = pt.PooledPAD(SCENARIO.bs_array, [8]), {0: torch.export.Dim("users", min=1)}
+    pooled = pt.PooledPAD(SCENARIO.bs_array, [8])
+    batch = {0: torch.export.Dim("users", min=1, max=4096)}
     program = torch.export.export(pooled, (history,), dynamic_shapes=[batch]).module()
     runs = {"program": partial(program, history[:1]), "module": partial(pooled, history[:1])}
     ms = median_ms(runs, settings.device, 10 * settings.rounds)

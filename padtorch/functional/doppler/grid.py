@@ -71,8 +71,11 @@ class DopplerGrid:
 
     def to(self, dtype: torch.dtype) -> "DopplerGrid":
         """Return the same grid at the precision of a complex ``dtype``."""
-        same = dtype == self.steering.dtype
-        return self if same else type(self)(self.frequencies, self.times, dtype)
+        if dtype == self.steering.dtype:
+            return self
+        return doppler_grid(
+            self.frequencies, self.times, isinstance(self, UniformDopplerGrid), dtype
+        )
 
     def _outer_products(self) -> Tensor:
         """Return each packed ``a a^H``. Many spectra share this; one alone is cheaper without."""

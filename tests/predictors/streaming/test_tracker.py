@@ -17,13 +17,17 @@ def follow(tracker, h, first=0, **options):
 
 
 def test_memory_beats_a_search_from_nothing_and_states_its_error():
-    clean = channel(2, 88, None, replace(DRIFT, model="C", speed_kmh=45.0))
+    clean = channel(6, 88, None, replace(DRIFT, model="C", speed_kmh=45.0))
     h, future = pt.add_noise(clean[:, :80], 20.0, generator=seeded(1)) * 1e-6, clean[:, -1:] * 1e-6
     tracker = follow(pt.Tracker(ARRAY, [8]), h[:, :60])
     size = sum(x.numel() for x in tracker.state_dict().values())
     mean, error = follow(tracker, h, 60).forecast()
-    assert pt.nmse(mean, future) < pt.nmse(pt.OffGridPAD(ARRAY, [8])(h[:, -16:]), future) - 1.5
-    assert (10 * (error / (mean - future).abs().square().mean((2, 3, 4))).log10()).abs().max() < 5
+    anew = pt.OffGridPAD(ARRAY, [8])(h[:, -16:])
+    assert (
+        pt.nmse(anew, future, per_user=True) - pt.nmse(mean, future, per_user=True)
+    ).mean() > 2.5
+    offset = 10 * (error / (mean - future).abs().square().mean((2, 3, 4))).log10()
+    assert offset.square().mean().sqrt() < 4
     assert sum(x.numel() for x in tracker.state_dict().values()) == size
 
 
