@@ -22,8 +22,8 @@ from padtorch.core.elementary import abs2
 from padtorch.core.history import History
 from padtorch.functional.repair.live_tones import live_tones
 from padtorch.io.options import Repairs
-from padtorch.predictors.base import call
-from padtorch.predictors.wrappers.adapter import adapt
+from padtorch.task import Entrant, Task
+from padtorch.task.task import mean_gap
 
 WORTHWHILE_DB = 0.2
 _ANY = "staggered|DDD|comb|switching|snr: 3 km|Static"
@@ -168,9 +168,11 @@ def figures(method: str, kind: Kind, users: int) -> Tensor:
         real = abs2(found - target).mean((1, 2, 3, 4))
         offset = (10 * (error.mean(1) / real).log10()).square().mean().sqrt()
     else:
-        task = {"uneven": times is not None, "partial": past.observed is not None}
-        module = adapt(module, Repairs(kind.align, kind.fill_gaps), frequencies=tones, **task)[0]
-        found = call(module, past)
+        count, repairs = past.data.shape[1], Repairs(kind.align, kind.fill_gaps)
+        gap = None if times is None else mean_gap(times, count)
+        partial = past.observed is not None
+        task = Task(count, kind.steps, gap, partial, repairs, tones and tuple(tones))
+        found = Entrant(module, task).predict(task.repaired(past, kind.array))[0]
     live = live_tones(past.data)[:, None, None, None] if kind.align else 1
     metric = pt.aligned_nmse if kind.align else pt.nmse
     ratios = metric(found * live, target * live, per_user=True, db=False)

@@ -106,12 +106,12 @@ def kinds(users: int, seed: int = 0, data: Path = Path()) -> Iterator[Kind]:
         case, total = source.case, source.groups * source.repeats
         drops = torch.linspace(0, total - 1, min(users, total)).long().tolist()
         window = next(source.pieces(drops, torch.device("cpu"))).window
-        scored = source.scored(case.history)
+        window, scored = source.task.narrowed(window), source.task.scored(case.history)
         yield Kind(
             case.name,
             source.array,
             window._replace(target=window.target[:, scored].clone()),
-            tuple(source.steps[at] for at in scored),
+            tuple(source.task.steps[at] for at in scored),
             source.cutter.target_band,
             align=case.name.startswith("wifi") or case.impairments.phase_deg > 0,
             fill_gaps=case.impairments.loss > 0,

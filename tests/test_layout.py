@@ -10,8 +10,8 @@ from tests.helpers import ROOT
 
 # Each may import those before it.
 LAYERS = ["core", *(f"functional.{x}" for x in ("linalg", "bins", "doppler", "paths", "repair"))]
-LAYERS += ["functional", "channel", "metrics", "io", "predictors", "evaluation", "training"]
-LAYERS += ["commands", "cli"]
+LAYERS += ["functional", "channel", "metrics", "io", "predictors", "task", "evaluation"]
+LAYERS += ["training", "commands", "cli"]
 
 
 def imports(path):

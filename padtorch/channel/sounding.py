@@ -213,6 +213,10 @@ class Sounding:
             ]
         return list(itertools.islice(filter(self._can_sound, itertools.count()), count))
 
+    def planned_times(self, count: int) -> Tensor:
+        """Return the times of ``count`` soundings in periods, without a stagger."""
+        return torch.tensor(self._planned(count), dtype=torch.float64, device="cpu") / self.period
+
     def span(self, count: int) -> int:
         """Return how many slots, from slot 0, hold ``count`` soundings at the most."""
         return self._planned(count)[-1] + self.stagger_slots + 1

@@ -1,8 +1,9 @@
 """``padtorch evaluate``."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from rich.console import Console
 
 from padtorch.channel import Scenario
 from padtorch.commands.options import explained
+from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
     add_device_argument,
     add_file_arguments,
     add_repair_arguments,
     checked_device,
+    chosen_repairs,
     next_free,
     open_file,
     progress_bar,
@@ -24,14 +27,13 @@ from padtorch.commands.shared import (
 from padtorch.core.checks import check_choice, check_int
 from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate
 from padtorch.evaluation.cases import default_cases
-from padtorch.evaluation.methods import is_reference
 from padtorch.evaluation.report import REPORT_FILES, check_folder, write_report
 from padtorch.evaluation.run import expand_all
 from padtorch.evaluation.sweeps import flat_settings
 from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
-from padtorch.io.options import FileOptions, Repairs, chosen
+from padtorch.io.options import FileOptions, chosen
 from padtorch.predictors.loading import NAMED, SHIPPED, weights_files
 
 MAX_CASES = 10_000
@@ -99,6 +101,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults({"scenario.speed_kmh": None})  # To tell whether the user gave one.
 
 
+def read_options(read: Callable[..., Namespace], flags: Sequence[str]) -> Namespace:
+    """Parse the flags. A config may also hold the sections of training."""
+    return read(flags, arrange=for_evaluation)
+
+
 def _label(key: str, value: Any) -> str:
     shown = f"{value:g}" if isinstance(value, float) else "none" if value is None else value
     units = {"speed_kmh": "{} km/h", "sample_snr_db": "{} dB", "model": "CDL-{}"}
@@ -114,6 +121,7 @@ def read_cases(options: Namespace) -> list[Case]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Case, instantiate=False)
     base = flat_settings({key: options.as_dict()[key] for key in Case.__dataclass_fields__})
+    base["aligned"] = options.align or options.aligned
     speed_given = base["scenario.speed_kmh"] is not None
     if not speed_given:
         base["scenario.speed_kmh"] = Scenario.speed_kmh
@@ -143,15 +151,6 @@ def read_cases(options: Namespace) -> list[Case]:
     return cases
 
 
-def _with_repairs(method: str | dict, options: Namespace) -> str | dict:
-    repairs = {
-        key: value for key, value in vars(Repairs(**chosen(Repairs, options))).items() if value
-    }
-    if not repairs or is_reference(method):
-        return method
-    return repairs | ({"class_path": method} if isinstance(method, str) else method)
-
-
 @contextmanager
 def _processes(options: Namespace) -> Iterator[tuple[torch.device, bool]]:
     """Start the other processes, if any. Yield this one's device, and whether it reports."""
@@ -177,17 +176,16 @@ def _processes(options: Namespace) -> Iterator[tuple[torch.device, bool]]:
 
 
 def run(options: Namespace) -> None:
-    cases = read_cases(options)
+    repairs, cases = chosen_repairs(options), read_cases(options)
     options["scenario.speed_kmh"] = Scenario.speed_kmh
     for column in options.columns:
         check_choice(column, "each entry of columns", COLUMNS)
     folder = Path(options.output or ("results" if options.overwrite else next_free("results")))
     for kind in options.plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)
-    methods, file = [_with_repairs(method, options) for method in expand_all(options.methods)], None
-    if options.columns == list(DEFAULT_COLUMNS) and any(
-        isinstance(m, dict) and m.get("align") for m in methods
-    ):
+    methods, file = expand_all(options.methods), None
+    aligns = repairs.align or any(isinstance(x, dict) and x.get("align") for x in methods)
+    if aligns and options.columns == list(DEFAULT_COLUMNS):
         options.columns = list(ALIGNED_COLUMNS)
     options.throughput |= bool({"throughput", "bler"} & set(options.columns))
     if options.throughput and not {"throughput", "bler"} & set(options.columns):
@@ -217,6 +215,8 @@ def run(options: Namespace) -> None:
             progress=progress,
             throughput=options.throughput,
             flops="flops_per_user" in options.columns,
+            repairs=repairs,
+            announce=partial(print, flush=True) if reports else None,
         )
     if reports:
         console = Console()

@@ -166,9 +166,13 @@ def _plain_lists(arguments: list[str]) -> Iterator[str]:
 
 
 def parse(
-    name: str, summary: str, add_arguments: Callable[[ArgumentParser], None], argv: Sequence[str]
+    name: str,
+    summary: str,
+    add_arguments: Callable[[ArgumentParser], None],
+    argv: Sequence[str],
+    arrange: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Namespace:
-    """Merge the defaults, then each config file, then the flags."""
+    """Merge the defaults, then each config file as ``arrange`` returns it, then the flags."""
     parser = ArgumentParser(
         prog=f"padtorch {name}",
         usage=f"padtorch {name}{' FILE' if name in ('predict', 'inspect') else ''} [options]",
@@ -202,7 +206,7 @@ def parse(
     flags = [f"{a}=true" if a in switches and b.startswith("--") else a for a, b in pairs]
     options, configs = parser.get_defaults(), getattr(common, "config", [])
     for path in configs:
-        content = read_config(Path(path))
+        content = arrange(read_config(Path(path)))
         with explained(parser, f"{path}: "):
             additions = {key: content.pop(key) for key in list(content) if str(key).endswith("+")}
             for part in (content, additions):  # `methods+` adds to the same file's `methods` too.

@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from torch import Tensor, nn
+from torch import Tensor
 
+from padtorch.channel.sounding import Sounding
+from padtorch.channel.windows import Cutter
 from padtorch.commands.options import require
 from padtorch.commands.shared import (
     add_band_argument,
@@ -18,6 +19,7 @@ from padtorch.commands.shared import (
     add_file_arguments,
     add_repair_arguments,
     checked_device,
+    chosen_repairs,
     open_file,
     progress_bar,
 )
@@ -26,10 +28,9 @@ from padtorch.core.history import History
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
 from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import BLOCK_BYTES
-from padtorch.io.options import Repairs, chosen
-from padtorch.predictors.loading import NAMED, SHIPPED, build_predictor, weights_files
-from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_predictor
+from padtorch.predictors.loading import NAMED, SHIPPED, split_spec, weights_files
+from padtorch.task import Entrant, Task
+from padtorch.task.building import build_model
 
 MAX_DEFAULT_HISTORY = 64
 
@@ -68,6 +69,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_argument(parser)
     add_file_arguments(parser)
     add_repair_arguments(parser)
+    parser.add_argument("--aligned", action="store_true", help="The same as --align.")
 
 
 def _histories(
@@ -105,7 +107,7 @@ def _check_whole(file: ChannelFile, windows: Tensor, users: list[int], starts: l
 
 
 def _predict(
-    predictor: nn.Module,
+    entrant: Entrant,
     file: ChannelFile,
     block: tuple[Tensor, list[int], list[int]],
     shape: tuple[int, int],
@@ -122,7 +124,7 @@ def _predict(
         )
         past = History(windows[live].to(device), times, observed)
         try:
-            found = run_predictor(predictor, past, (len(live), *future.shape[1:]))[0]
+            found = entrant.predict(entrant.task.repaired(past, entrant.array))[0]
         except ValueError as error:
             raise ValueError(f"{file.path}: {error}") from error
         future[live] = found.to("cpu", future.dtype)
@@ -154,12 +156,12 @@ def run(options: Namespace) -> None:
         count = file.window_count(history, options.stride)
         starts = range(0, count * options.stride, options.stride)
     array, band = file.panel_array(), band_tones(options.target_band)
-    task: dict[str, Any] = {"uneven": file.times is not None, "partial": file.observed is not None}
-    predictor = build_predictor(options.method, array, steps, band)
-    predictor, adapter = adapt(
-        predictor, Repairs(**chosen(Repairs, options)), frequencies=band, array=array, **task
-    )
-    predictor = predictor.to(device).eval()
+    cutter = Cutter(Sounding(), history, steps, band)
+    task = Task.of(cutter, file, repairs=chosen_repairs(options))
+    entrant = Entrant(build_model(options.method, task, array)[0], task, array)
+    entrant.module.to(device).eval()
+    name = split_spec(options.method)[2]
+    print(f"{name} gets {entrant.describe()}.", *entrant.caveats(name), sep="\n", flush=True)
 
     dtype = file.read(slice(1), slice(starts[0], starts[0] + 1)).dtype
     tones = len(band or range(file.shape[4]))
@@ -185,7 +187,7 @@ def run(options: Namespace) -> None:
         for block in _histories(file, starts, history, size):
             if not options.fill_gaps:
                 _check_whole(file, *block)
-            future, empty = _predict(predictor, file, block, (len(steps), tones), device)
+            future, empty = _predict(entrant, file, block, (len(steps), tones), device)
             put(future, done)
             done, skipped = done + len(future), skipped + empty
             progress(done, layout.shape[0])
@@ -198,6 +200,10 @@ def run(options: Namespace) -> None:
     print(
         f"Wrote {list(layout.sizes)} ({' '.join(layout.names)}) to {options.output}, "
         + "; ".join(
-            [f"from {history} of {samples} samples at a time", *filter(None, [adapter]), *notes]
+            [
+                f"from {history} of {samples} samples at a time",
+                *filter(None, [entrant.note]),
+                *notes,
+            ]
         )
     )

@@ -35,6 +35,11 @@ def add_repair_arguments(parser: ArgumentParser) -> None:
     _add_options(parser, "Repairing a measured history", Repairs)
 
 
+def chosen_repairs(options: Namespace) -> Repairs:
+    """Return the repairs of :func:`add_repair_arguments`; ``aligned`` is ``align`` too."""
+    return Repairs(**chosen(Repairs, options) | {"align": options.align or options.aligned})
+
+
 def open_file(path: str, options: Namespace, allow_nan: bool = False) -> ChannelFile:
     """Open a file with the options of :func:`add_file_arguments`."""
     allow_nan = allow_nan or bool(options.get("fill_gaps"))

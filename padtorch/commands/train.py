@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
@@ -12,26 +13,14 @@ from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from padtorch.commands.options import built, underscores
+from padtorch.commands.sections import TASK_KEYS, for_training
 from padtorch.io.options import FileOptions, Repairs
 from padtorch.training import ChannelDataModule, PredictorModule, fit
 from padtorch.training.fit import TRAINER_DEFAULTS, checkpoint_path
 from padtorch.training.settings import settings_path
 
-# Flags that `evaluate` has too, and that stand for an option of the data here.
-_AS_IN_EVALUATE = (
-    *(option.name for kind in (FileOptions, Repairs) for option in fields(kind)),
-    *(
-        "history",
-        "horizon",
-        "sample_snr_db",
-        "scenario",
-        "impairments",
-        "sounding",
-        "channel",
-        "seed",
-    ),
-)
-_SWITCHES = tuple(x.name for kind in (FileOptions, Repairs) for x in fields(kind) if x.type is bool)
+_SWITCHES = [x.name for kind in (FileOptions, Repairs) for x in fields(kind) if x.type is bool]
+_SWITCHES += ["aligned", "all_slots"]
 _SHORT_HELP = """usage: padtorch train [options]
 
 Train a predictor with Lightning.
@@ -41,7 +30,8 @@ Train a predictor with Lightning.
   --output FOLDER             For the weights, checkpoint, config and curve (default: runs/latest).
   --data FILE                 Train on this file, folder or pattern instead of generated channels.
   --axes AXES                 The file's axes, or a preset.
-  --align, --fill_gaps        Repair a measured history first.
+  --align, --fill_gaps        Repair each history first.
+  --all_slots                 Validate on all slots that a sounding serves, not the last alone.
   --history N, --horizon N    Samples in and out (default: 16 and 8).
   --sample_snr_db DB          Noise to add (default: 20 on generated channels, none on a file).
   --scenario.speed_kmh KMH    Of generated users; see also --scenario.* and --sounding.*.
@@ -49,7 +39,7 @@ Train a predictor with Lightning.
   --model.learning_rate RATE  Its peak (default: 0.002).
   --trainer.max_epochs N      Each is --data.epoch_batches steps (default: 10 of 200).
   --ckpt_path last            Resume the run in --output, with its saved config.
-  --config FILE.yaml          Options as YAML; --print_config shows them all.
+  --config FILE.yaml          Options as YAML, as for evaluate; --print_config shows them all.
 
 The other options of `padtorch evaluate` for files and repairs work too, and stand for --data.NAME.
 --help_all lists every option of the model, the data and Lightning's trainer."""
@@ -66,14 +56,15 @@ def _long_form(flags: Sequence[str]) -> Iterator[str]:
             yield flag
         elif name == "data" and not is_section:
             yield f"--data.file{equals}{value}"
-        elif name in _SWITCHES and not equals:
+        elif name in _SWITCHES and not equals and following.lower() not in ("true", "false"):
             yield f"--data.{name}=true"
         else:
-            yield f"--data.{flag[2:]}" if name.partition(".")[0] in _AS_IN_EVALUATE else flag
+            yield f"--data.{flag[2:]}" if name.partition(".")[0] in TASK_KEYS else flag
 
 
-def read_options(read: Callable[[Sequence[str]], Namespace], flags: Sequence[str]) -> Namespace:
+def read_options(read: Callable[..., Namespace], flags: Sequence[str]) -> Namespace:
     """Parse the flags. A resumed run starts from the config that lies beside its checkpoint."""
+    read = partial(read, arrange=for_training)
     if {"-h", "--help"} & set(flags):
         print(_SHORT_HELP)
         raise SystemExit(0)
@@ -96,7 +87,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--ckpt_path", type=str | None, help="Resume from this checkpoint, or from 'last'."
     )
     parser.add_class_arguments(
-        PredictorModule, "model", skip={"array", "horizon", "instance"}, instantiate=False
+        PredictorModule, "model", skip={"array", "horizon", "instance", "task"}, instantiate=False
     )
     parser.add_class_arguments(ChannelDataModule, "data")
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)

@@ -1,7 +1,7 @@
 """What a predictor is given, and what it returns."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -56,6 +56,11 @@ class History(NamedTuple):
         """Return those of ``times`` and ``observed`` that are given, as keyword arguments."""
         given = {"times": self.times, "observed": self.observed}
         return {name: value for name, value in given.items() if value is not None}
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "History":
+        """Apply a function to each of the three that is given."""
+        sounding = {name: function(x) for name, x in self.sounding().items()}
+        return History(function(self.data), **sounding)
 
     def sample_times(self) -> Tensor:
         """The times ``[..., time]``, with the newest sample at 0."""

@@ -43,8 +43,8 @@ class Case:
             band; by default those before it.
         redraw_phases: Give each ray a new phase in the target band.
         channel: The generator: our CDL, or Sionna's UMa.
-        aligned: Remove each sounding's phase, timing offset and gain, once for all methods. Tables
-            then show the aligned NMSE.
+        aligned: Remove each sounding's phase, timing offset and gain, once for all methods, as
+            --align does. Tables then show the aligned NMSE.
         followed: Follow each user for this many soundings. A tracker sees them all, and other
             methods the newest, as many as the history. The table scores the last instant.
     """

@@ -26,11 +26,11 @@ from padtorch.functional.paths.search import search_paths
 from padtorch.functional.repair.alignment import align
 from padtorch.functional.repair.live_tones import live_tones
 from padtorch.io.options import Repairs
-from padtorch.metrics.accuracy import aligned_nmse, nmse
 from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
-from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_window, with_antenna_phases
+from padtorch.task import Entrant, Task
+from padtorch.task.scoring import comparable, user_errors
+from padtorch.task.task import mean_gap
 
 _DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no channel.
 _WORTHWHILE_DB = 0.7  # A repair or a slower predictor must gain this much.
@@ -161,13 +161,13 @@ def _score(
 ) -> float:
     """Return the NMSE in dB with ``repairs``, less the target's offsets that are ``forgiven``."""
     assert window.steps is not None and window.scored is not None
-    uneven, partial = (x is not None for x in (window.times, window.observed))
-    module = build_predictor(method, array, [window.steps.max().item()]).to(window.history.device)
-    fitted = adapt(module, repairs, array=array, uneven=uneven, partial=partial)[0]
-    predicted, target = (x * window.scored for x in (run_window(fitted, window), window.target))
-    ratios = (aligned_nmse if forgiven.align else nmse)(
-        with_antenna_phases(predicted, target, forgiven), target, per_user=True, db=False
-    )
+    count, furthest = window.history.shape[1], window.steps.max().item()
+    gap = None if window.times is None else mean_gap(window.times, count)
+    task = Task(count, (furthest,), gap, window.observed is not None, repairs)
+    module = build_predictor(method, array, [furthest]).to(window.history.device)
+    predicted = Entrant(module, task).predict(task.repaired(window.past, array), window.steps)[0]
+    pair = comparable(predicted, window.target, window.scored, forgiven)
+    ratios = user_errors(*pair, forgiven.align)
     return 10 * ratios.nanmean().clamp(min=1e-15).log10().item()
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
@@ -16,11 +16,11 @@ from padtorch.evaluation.sources import GeneratedSource, Piece, Source
 from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.base import Callee, states_error
 from padtorch.predictors.baselines import FIRWiener, HoldLast
-from padtorch.predictors.loading import Spec, build_predictor, split_spec
+from padtorch.predictors.loading import Spec, split_spec
 from padtorch.predictors.streaming.cell import Cell
 from padtorch.predictors.streaming.tracker import Tracker
-from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_forecast
+from padtorch.task import Entrant
+from padtorch.task.building import build_model
 
 Method = Spec | Callee | Cell | tuple[str, Spec | Callee]
 """A spec for :func:`padtorch.build_predictor`, a module, a plain function, a stream or
@@ -51,6 +51,7 @@ class Contender:
     warm: bool = False
     calls: int = 1  # How many soundings the last call worked through.
     forecast: Callable[[Piece], Sequence[Tensor]] | None = None
+    caveats: Callable[[str], list[str]] = field(default=lambda name: [])  # For the table's notes.
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -73,29 +74,30 @@ def _from_module(
     source: Source,
     device: torch.device,
     kind: Kind = "predictor",
-    repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
+    repairs: Repairs | None = None,
 ) -> Contender:
-    module, adapter = adapt(
-        callee,
-        repairs,
-        uneven=source.uneven,
-        partial=source.partial,
-        frequencies=source.cutter.target_band,
-        array=source.array,
-    )
-    module.to(device)
+    """A row with ``repairs`` of its own does them itself, within its time."""
+    task = replace(source.task, repairs=repairs or source.repairs)
+    entrant = Entrant(callee, task, source.array)
+    module = entrant.module.to(device)
 
     def run(piece: Piece, forecast: bool) -> list[Tensor]:
+        given = piece.given if task.repairs == source.repairs else None
+        given = given or task.repaired(piece.window.past, source.array)
         modes = [(part, part.training) for part in module.modules()]
         try:
-            return run_forecast(module.eval(), piece.window, forecast)
+            module.eval()
+            return entrant.predict(given, piece.window.steps, forecast)
         finally:
             for part, mode in modes:
                 part.training = mode
 
-    parameters = sum(p.numel() for p in module.parameters())
-    row = Contender(name, kind, lambda x: run(x, False)[0], source, parameters, adapter, repairs)
-    return replace(row, forecast=partial(run, forecast=True)) if states_error(module) else row
+    row = Contender(name, kind, lambda piece: run(piece, False)[0], source, adapter=entrant.note)
+    row.parameters = sum(parameter.numel() for parameter in module.parameters())
+    row.repairs, row.caveats = task.repairs, entrant.caveats
+    if states_error(module):
+        row.forecast = partial(run, forecast=True)
+    return row
 
 
 def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) -> Contender:
@@ -125,7 +127,7 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
         for at in range(first, count):
             stream.push(given.data[:, at], times[:, at] * stream.period, given.mask[:, at])
         steps = (
-            torch.tensor(source.steps, dtype=torch.float64)
+            torch.tensor(source.task.steps, dtype=torch.float64)
             if window.steps is None
             else window.steps
         )
@@ -141,13 +143,9 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
 
 def _bound(source: GeneratedSource) -> Contender | None:
     case, scenario = source.case, source.case.scenario
-    plain = not (
-        case.followed
-        or source.uneven
-        or source.partial
-        or case.target_band
-        or scenario.dynamics.drift
-    )
+    task = source.task
+    irregular = task.gap is not None or task.partial
+    plain = not (case.followed or irregular or case.target_band or scenario.dynamics.drift)
     if (snr_db := case.sample_snr_db) is None or case.impairments.active or not plain:
         return None  # Without noise it is exact; with the rest it is no bound, or is not built.
     period_ms = scenario.sample_period_ms * case.sounding.period
@@ -157,7 +155,7 @@ def _bound(source: GeneratedSource) -> Contender | None:
 
     def predict(piece: Piece) -> Tensor:
         assert piece.rays is not None
-        return ray_bound(piece.window.history, piece.rays, sounded, source.steps, snr_db)
+        return ray_bound(piece.window.history, piece.rays, sounded, task.steps, snr_db)
 
     return Contender("Bound (told the rays)", "bound", predict, source)
 
@@ -169,11 +167,11 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
         return None
     if name == "wiener-jakes":
         jakes = FIRWiener(
-            source.steps,
+            source.task.steps,
             model="jakes",
             speed_kmh=case.top_speed_kmh,
             carrier_hz=scenario.carrier_hz,
-            sample_period_ms=scenario.sample_period_ms * case.sounding.period,
+            sample_period_ms=scenario.sample_period_ms * case.sounding.period * source.task.spacing,
         )
         return _from_module("FIR Wiener, Jakes (told the speed)", jakes, source, device)
     if name == "bound":
@@ -184,8 +182,8 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
         raise ValueError(f"{name!r} must end in a speed in km/h, as 'hold-last@3' does") from None
     slow = replace(case, scenario=replace(scenario, speed_kmh=speed), user_speeds_kmh=())
     label, replay = f"Hold last at {speed:g} km/h", GeneratedSource(slow, source.seed)
-    replay.cutter = source.cutter
-    return _from_module(label, HoldLast(source.steps), replay, device, "reference")
+    replay.cutter, replay.repairs = source.cutter, source.repairs
+    return _from_module(label, HoldLast(source.task.steps), replay, device, "reference")
 
 
 def contender(method: Method, source: Source, device: torch.device) -> Contender | None:
@@ -205,22 +203,22 @@ def contender(method: Method, source: Source, device: torch.device) -> Contender
         return _from_module(getattr(method, "__name__", "function"), method, source, device)
     if method == "perfect":
         return Contender("Perfect CSI", "reference", lambda piece: piece.window.target, source)
-    repairs = Repairs()
+    repairs = source.repairs
     if isinstance(method, Mapping):
-        repairs = Repairs(**chosen(Repairs, method))
+        repairs = replace(repairs, **chosen(Repairs, method))
         method = {key: value for key, value in method.items() if key not in vars(repairs)}
     elif is_reference(method):
         return _simulated(method, source, device)
     class_path, options, name = split_spec(method)
     if class_path in ("tracker", "padtorch.Tracker"):
-        options = {"align": repairs.align or source.case.aligned} | options
+        options = {"align": repairs.align} | options
         if source.array is None:
             raise ValueError(
                 "Tracker needs the base station's array, and none is known; give array"
             )
-        tracker = Tracker(source.array, source.steps, **options)
+        tracker = Tracker(source.array, source.task.steps, **options)
         return _from_stream("Tracker" if name == class_path else name, tracker, source, device)
     with torch.random.fork_rng(devices=[]):  # An untrained module is the same on every rank.
         torch.default_generator.manual_seed(source.seed)
-        module = build_predictor(method, source.array, source.steps, source.cutter.target_band)
+        module = build_model(method, source.task, source.array)[0]
     return _from_module(name, module, source, device, repairs=repairs)

@@ -26,9 +26,11 @@ from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource
 from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
+from padtorch.io.options import Repairs
 from padtorch.io.parts import Stored
 from padtorch.predictors.loading import NAMED, SHIPPED, split_spec
 from padtorch.predictors.streaming.cell import Cell
+from padtorch.task.wording import given_to_any
 
 DEFAULT_METHODS = (
     "perfect",
@@ -53,7 +55,7 @@ CURVE_SNRS_DB = (0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 
 def _case_name(source: Source) -> str:
     case, snr_db = source.case, source.case.sample_snr_db
-    unchanged = "no added noise" if source.measured else "clean"
+    unchanged = "no added noise" if source.file is not None else "clean"
     noise = unchanged if snr_db is None else f"{snr_db:g} dB samples"
     band = case.target_band and "tones {} to {}".format(*case.target_band)
     parts = [
@@ -135,6 +137,7 @@ def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> li
         raise ValueError(f"none of the methods {list(methods)} applies to {_case_name(source)}")
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
         row.name = name
+        source.notes += row.caveats(name)
     return rows
 
 
@@ -159,6 +162,16 @@ def _sources(
         else DrawnSource(case, seed, None, None)
         for case in cases
     ]
+
+
+def _announce(sources: list[Source], say: Callable[[str], None]) -> None:
+    """Say once for each distinct task what methods are given, and in which cases."""
+    cases: dict[str, list[str]] = {}
+    for source in sources:
+        cases.setdefault(given_to_any(source.task), []).append(_case_name(source))
+    for text, (first, *others) in cases.items():
+        more = f" and {len(others)} more case{'s' * (len(others) > 1)}" if others else ""
+        say(f"{first}{more}. {text}")
 
 
 def _with_links(
@@ -205,6 +218,8 @@ def evaluate(
     progress: Callable[[int, int], None] | None = None,
     throughput: bool = False,
     flops: bool = False,
+    repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
+    announce: Callable[[str], None] | None = None,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -227,6 +242,8 @@ def evaluate(
         throughput: Also run each drop for 12 soundings with link adaptation, for the delivered
             throughput and the BLER. It needs Sionna.
         flops: Also count each predictor's operations on one user; see :func:`count_flops`.
+        repairs: What to mend for all methods. Its options of aligning hold in ``aligned`` cases.
+        announce: Called before the work, with a line on what methods are given in each case.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -242,10 +259,14 @@ def evaluate(
         require_sionna("throughput needs")
         runs = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
     sources = _sources([*cases, *runs], seed, file, array, stride, noise_draws)
+    for source in sources:
+        source.repairs = repairs.aligning(source.case.aligned)
     listed = expand_all(methods)
     for source in sources[len(cases) :]:
         source.run_link(SOUNDINGS)
     plans = [_rows(listed, source, target) for source in sources]  # Fails before any long work.
+    if announce is not None:
+        _announce(sources[: len(cases)], announce)
     rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
     work = [
         (number, drops)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,17 +19,17 @@ from padtorch.evaluation.methods import Contender
 from padtorch.evaluation.rows import Estimate, Row
 from padtorch.evaluation.sources import Piece, Source
 from padtorch.evaluation.timing import clock
-from padtorch.io.options import Repairs
 from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
 from padtorch.metrics.rate import ezf_precoder, irc_rate
-from padtorch.predictors.wrappers.calling import scored_entries, with_antenna_phases
+from padtorch.task import Task
+from padtorch.task.scoring import comparable, scored_entries, user_errors
 
 _RATE_STEPS = 4  # The rates of this many steps are computed at once.
 
 
 @dataclass(frozen=True)
 class Score:
-    """How one method did on one drop. The scored steps are those of ``Source.scored``.
+    """How one method did on one drop. The scored steps are those of ``Task.scored``.
 
     Attributes:
         ratio: ``[user, step]``, the error power over the channel's.
@@ -61,19 +61,21 @@ def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> T
     return torch.cat(rates, -1).transpose(0, 1)
 
 
-def _first_user(window: Window) -> Window:
-    shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
-    return Window(
-        **{k: x if x is None or k in shared else x[:1] for k, x in window._asdict().items()}
-    )
+def _first_user(piece: Piece, source: Source) -> Piece:
+    def first(window: Window) -> Window:
+        shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
+        parts = window._asdict().items()
+        return Window(**{k: x if x is None or k in shared else x[:1] for k, x in parts})
+
+    window = first(piece.window)
+    given = source.task.repaired(window.past, source.array)
+    return Piece(window, None, piece.raw and first(piece.raw), given)
 
 
 def _warm_up(row: Contender, piece: Piece, device: torch.device) -> None:
     """Keep what a first call sets up, such as a GPU's kernels and plans, out of the timing."""
     if row.kind == "predictor" and not row.warm:
-        row.predict(
-            Piece(_first_user(piece.window) if device.type == "cpu" else piece.window, None)
-        )
+        row.predict(_first_user(piece, row.source) if device.type == "cpu" else piece)
         row.warm = True
 
 
@@ -81,9 +83,9 @@ def flops_per_user(row: Contender, device: torch.device) -> float | None:
     """Count a predictor's operations on the first user; a stream's for each sounding."""
     if row.kind != "predictor":
         return None
-    whole = row.source.cutter.split(next(row.source.pieces([0], device)).window)[-1]
-    raw = _first_user(whole)
-    piece = Piece(raw.newest(row.source.case.history), None, raw)
+    source = row.source
+    raw = source.task.narrowed(source.cutter.split(next(source.pieces([0], device)).window)[-1])
+    piece = _first_user(Piece(raw.newest(source.case.history), None, raw), source)
     return count_flops(partial(row.predict, piece)) / row.calls
 
 
@@ -109,6 +111,13 @@ def _accuracy(predicted: Tensor, target: Tensor, scored: list[int]) -> list[Tens
     return [ratio, aligned, sgcs(predicted, target, per_user=True), by_tone]
 
 
+def _scoring_task(source: Source, rows: list[Contender]) -> Task:
+    """Where one method aligns a measurement, its junk tones and jumps are left out for all."""
+    task = source.task
+    aligning = (row.repairs for row in rows if row.repairs.align and task.measured)
+    return task if task.repairs.align else replace(task, repairs=next(aligning, task.repairs))
+
+
 def score_drops(
     source: Source,
     rows: list[Contender],
@@ -117,32 +126,27 @@ def score_drops(
     device: torch.device,
 ) -> dict[tuple[str, int], Score]:
     """Run the rows of one source on drops of equal size, and key the scores by name and drop."""
-    scored = source.scored(source.cutter.count)
+    task = _scoring_task(source, rows)
+    scored = task.scored(source.cutter.count)
     curves: dict[str, list[Tensor]] = {row.name: [] for row in rows}
     parts: dict[str, list[list[Tensor]]] = {row.name: [] for row in rows}
     seconds, targets = dict.fromkeys(parts, 0.0), []
-    # Where one method aligns a measurement, junk tones and the antennas' own phases are left out
-    # for all alike.
-    aligning = (row.repairs for row in rows if row.repairs.align and source.measured)
-    repairs = Repairs() if source.case.target_band else next(aligning, Repairs())
     for whole in source.pieces(drops, device):
         along: dict[str, list[Tensor]] = {name: [] for name in parts}
         for count, piece in source.instants(whole):
-            mask, last = scored_entries(piece.window, repairs), count == source.cutter.count
-            target = piece.window.target if mask is None else piece.window.target * mask
-            targets += [target[:, scored]] if last else []
+            mask, last = scored_entries(task, piece.window), count == source.cutter.count
             for row in rows:
                 with row.blamed():
                     predicted, took = _timed(row, piece, device, last)
-                predicted = predicted if mask is None else predicted * mask
-                predicted = with_antenna_phases(predicted, target, repairs)
-                pair = [x[:, source.scored(count)] for x in (predicted, target)]
+                predicted, target = comparable(predicted, piece.window.target, mask, task.repairs)
+                pair = [x[:, task.scored(count)] for x in (predicted, target)]
                 if source.cutter.instants:
-                    metric = aligned_nmse if source.case.aligned or row.repairs.align else nmse
-                    along[row.name].append(metric(*pair, per_user=True, db=False))
+                    aligned = source.repairs.align or row.repairs.align
+                    along[row.name].append(user_errors(pair[0], pair[1], aligned))
                 if last:
                     seconds[row.name] += took
                     parts[row.name].append([*_accuracy(predicted, target, scored), pair[0]])
+        targets.append(pair[1])
         for name, curve in along.items():
             curves[name].append(
                 torch.stack(curve, 1) if curve else target.real.new_zeros(len(target), 0)
@@ -191,7 +195,7 @@ def _independent(
 
 def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
     """Reduce a row's scores, given in the order of the drops."""
-    source = row.source
+    source, task = row.source, row.source.task
     groups = [scores[at : at + source.repeats] for at in range(0, len(scores), source.repeats)]
 
     def by_group(field: str) -> list[np.ndarray]:
@@ -203,10 +207,12 @@ def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
     )
     full = source.users // source.per_drop
     rates, perfect = (np.stack(by_group(field)[:full]) for field in ("rates", "perfect_rate"))
-    error = ratio[..., source.scored(source.cutter.count)].mean(-1)
+    error = ratio[..., task.scored(source.cutter.count)].mean(-1)
     shares = np.stack([rates[:, :, 0].mean(-1), perfect.mean(-1)], -1)
     by_step = rates[:, :, 0].mean((0, 1)) / perfect.mean((0, 1))
     by_tone = np.mean([score.by_tone for score in scores], 0)
+    errors_by_step = np.full(len(task.horizon), np.nan)  # No method predicts unserved slots.
+    errors_by_step[task.places] = ratio.mean((0, 1))
     timed, positive = row.kind == "predictor", (0, math.inf)
     return Row(
         case=case_name,
@@ -219,7 +225,7 @@ def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
         rate_share=_independent(shares, source, lambda m: m[..., 0] / m[..., 1], limits=positive),
         ms_per_user=1e3 * float(np.median([score.seconds for score in scores])) if timed else None,
         parameters=row.parameters if timed else None,
-        nmse_db_by_step=_decibels(ratio.mean((0, 1))).tolist(),
+        nmse_db_by_step=_decibels(errors_by_step).tolist(),
         sum_rate_by_snr=rates[:, :, 1:].mean((0, 1, 3)).tolist(),
         p99_nmse_db=float(_decibels(np.quantile(error, 0.99, method="higher"))),
         aligned_nmse_db=_independent(aligned, source, _decibels),

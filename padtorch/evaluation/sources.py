@@ -23,8 +23,8 @@ from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
-from padtorch.functional.repair.alignment import align
 from padtorch.io.channel_file import ChannelFile
+from padtorch.io.options import Repairs
 from padtorch.io.windows import (
     file_cutter,
     furthest_steps,
@@ -33,6 +33,7 @@ from padtorch.io.windows import (
     window_steps,
 )
 from padtorch.metrics.rate import check_users
+from padtorch.task import Repaired, Task
 
 
 class Piece(NamedTuple):
@@ -40,13 +41,15 @@ class Piece(NamedTuple):
 
     window: Window
     rays: Rays | None
-    raw: Window | None = None  # With every sounding so far, and before any alignment.
+    raw: Window | None = None  # With every sounding so far.
+    given: Repaired | None = None  # The window's history as all methods get it.
 
 
 class Source(ABC):
     """Makes any drop from its number alone, so results do not depend on who computes which.
 
     Attributes:
+        repairs: What is mended for all methods.
         groups: How many sets of users are served together.
         repeats: How many drops each group gives: a file's windows times its draws of noise.
         stretches: Into how many stretches of time, far enough apart to count as independent, a
@@ -54,7 +57,8 @@ class Source(ABC):
     """
 
     windows = repeats = stretches = 1
-    measured = False
+    file: ChannelFile | None = None
+    period_ms: float | None = None
 
     def __init__(
         self,
@@ -69,13 +73,12 @@ class Source(ABC):
         self.per_drop = case.users_per_drop or min(8, sample_shape[1], users)
         check_users(self.per_drop, sample_shape[1])
         self.users, self.groups = users, -(-users // self.per_drop)
-        self.steps = cutter.periods  # What predictors are built for.
+        self.horizon, self.repairs = cutter.periods, Repairs(align=case.aligned)
         self.notes: list[str] = []  # What was chosen for the user, or skipped.
-        self.uneven, self.partial = not case.sounding.even, not case.sounding.whole
         tones = max(sample_shape[2], len(cutter.target_band or ()))
         self.user_bytes = (
             8
-            * (cutter.count + len(self.steps) * len(cutter.counts))
+            * (cutter.count + len(self.horizon) * len(cutter.counts))
             * math.prod(sample_shape[:2])
             * tones
         )
@@ -99,11 +102,12 @@ class Source(ABC):
         self.cutter = replace(self.cutter, instants=tuple(range(count - soundings + 1, count + 1)))
         self.user_bytes *= soundings
 
-    def scored(self, count: int) -> list[int]:
-        """Return the places of the steps that count after this many soundings."""
-        return self.case.sounding.served(count, self.cutter.steps)[
-            0 if self.case.all_slots else -1 :
-        ]
+    @property
+    def task(self) -> Task:
+        """What methods are given, and what is scored."""
+        given = {"history": self.case.history, "all_slots": self.case.all_slots}
+        found = {"horizon": self.horizon, "repairs": self.repairs, "period_ms": self.period_ms}
+        return Task.of(self.cutter, self.file, **given, **found)
 
     def settings(self) -> dict[str, Any]:
         """Return what the results record about the case."""
@@ -114,7 +118,8 @@ class Source(ABC):
             "repeats": self.repeats,
         }
         used |= {"sounded_tones": self.cutter.sounded, "instants": list(self.cutter.instants)}
-        used |= {"scored_steps": [steps[at] for at in self.scored(self.cutter.count)]}
+        task = self.task
+        used |= {"scored_steps": [steps[task.places[at]] for at in task.scored(self.cutter.count)]}
         used |= {"notes": self.notes} if self.notes else {}
         return asdict(self.case) | used | {"users_per_drop": self.per_drop}
 
@@ -126,21 +131,16 @@ class Source(ABC):
         users = min(self.per_drop, self.users - drops[0] // self.repeats * self.per_drop)
         size = users if len(drops) > 1 else max(1, ACCELERATOR_CHUNK_BYTES // self.user_bytes)
         for first in range(0, users, size):
-            window, rays, _ = self._clean(drops, slice(first, min(first + size, users)), device)
+            window, rays, *_ = self._clean(drops, slice(first, min(first + size, users)), device)
             yield Piece(self._measure(window, self._generators(drops, 1, first)), rays)
 
     def instants(self, piece: Piece) -> Iterator[tuple[int, Piece]]:
         """Yield the count of soundings at each instant, and what the methods get then."""
+        task = self.task
         for count, raw in zip(self.cutter.counts, self.cutter.split(piece.window), strict=True):
-            window = raw.newest(self.case.history)
-            if self.case.aligned and window.history.shape[1] > 1:
-                grid = None if self.array is None else self.array.grid
-                window = window._replace(
-                    history=align(
-                        window.history, grid=grid, times=window.times, observed=window.observed
-                    )
-                )
-            yield count, Piece(window, piece.rays, raw)
+            raw = task.narrowed(raw)
+            window = raw.newest(task.history)
+            yield count, Piece(window, piece.rays, raw, task.repaired(window.past, self.array))
 
     def _measure(self, window: Window, generators: list[torch.Generator]) -> Window:
         (history, target), faults, snr_db = (
@@ -156,7 +156,7 @@ class Source(ABC):
             parts = zip(history.chunk(len(generators)), generators, strict=True)
             level = None if faults.white else snr_db
             history = torch.cat([faults.measure(x, level, generator=g) for x, g in parts])
-        if self.measured:
+        if self.file is not None:
             history = keep_lost(history, window.history)
         return window._replace(target=target).masked(history)
 
@@ -200,6 +200,7 @@ class GeneratedSource(Source):
         self.users = self.groups * self.per_drop
         speeds = case.top_speed_kmh if case.user_speeds_kmh else scenario.speed_kmh
         self.model = CDL(replace(scenario, speed_kmh=speeds))
+        self.period_ms = scenario.sample_period_ms * case.sounding.period
 
     def describe(self) -> str:
         return f"CDL-{self.case.scenario.model}, {_speeds(self.case)}"
@@ -230,6 +231,7 @@ class DrawnSource(Source):
             cutter, self.name = _cutter(case, sounded=scenario.subcarriers), f"UMa, {_speeds(case)}"
             tones = max(scenario.subcarriers, cutter.target_band.stop if cutter.target_band else 0)
             draw = SionnaUMa(replace(scenario, subcarriers=tones))
+            self.period_ms = scenario.sample_period_ms * case.sounding.period
         else:
             _warn_of_scenario(case)
         shape = call_draw(draw, 1, cutter.length, stream_generator(seed, "test")).shape[2:]
@@ -253,7 +255,7 @@ class DrawnSource(Source):
 class FileSource(Source):
     """A user's channels, cut into windows and scaled to unit power for each user and window."""
 
-    measured = True
+    file: ChannelFile
 
     def __init__(
         self, case: Case, seed: int, file: ChannelFile, stride: int | None, noise_draws: int
@@ -287,9 +289,7 @@ class FileSource(Source):
             if cutter.length < file.shape[1]:
                 why = "with the gaps in its times, further ones lie over 8 periods ahead"
             self.notes.append(f"The horizon is {len(cutter.steps)} samples: {why}.")
-        self.steps = furthest_steps(file, cutter)
-        self.uneven |= file.times is not None
-        self.partial |= file.observed is not None
+        self.horizon = furthest_steps(file, cutter)
 
     def _use(self, starts: list[Sequence[int]]) -> None:
         self.starts, self.windows = starts, min(map(len, starts))
@@ -298,7 +298,7 @@ class FileSource(Source):
         self.stretches = max(1, min(10, self.windows, apart))
 
     def keep_within(self, reach: float) -> bool:
-        if self.file.times is None or self.cutter.instants or max(self.steps) <= reach:
+        if self.file.times is None or self.cutter.instants or max(self.horizon) <= reach:
             return False
         steps = window_steps(self.file, self.cutter)[self._users]
         near = (steps[..., -1] <= reach).tolist()
@@ -312,7 +312,7 @@ class FileSource(Source):
             )
         self._use([*kept])
         furthest = torch.cat([own[starts] for own, starts in zip(steps, kept, strict=True)]).amax(0)
-        self.steps = horizon_steps(furthest.tolist())
+        self.horizon = horizon_steps(furthest.tolist())
         return True
 
     def describe(self) -> str:

@@ -41,7 +41,7 @@ def link_sinrs(
     parts: dict[tuple[str, int], list[list[Tensor]]] = defaultdict(list)
     for whole in source.pieces(drops, device):
         for count, piece in source.instants(whole):
-            scored = source.scored(count)
+            scored = source.task.scored(count)
             for row in rows:
                 with row.blamed():
                     mean, *error = row.forecast(piece) if row.forecast else [row.predict(piece)]

@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from padtorch.channel.sounding import Sounding
 from padtorch.io.atomic import atomic_path
 
-WEIGHTS_VERSION = 1
+WEIGHTS_VERSION = 2
 _KEY = "padtorch_weights"
 
 
@@ -20,9 +21,10 @@ class WeightsInfo:
     Attributes:
         class_path: The module's class.
         init_args: Its arguments, less ``array`` and ``horizon``.
-        horizon: The steps that it was trained to predict.
+        horizon: The steps that it was trained to predict, in the spacing of its samples.
         history: The shortest and the longest history that it was trained on.
         trained_on: The settings of the training data, for the reader.
+        task: What it was given and scored on. Files of version 1 record none.
     """
 
     class_path: str
@@ -30,6 +32,12 @@ class WeightsInfo:
     horizon: list[float]
     history: list[int]
     trained_on: dict[str, Any] = field(default_factory=dict)
+    task: dict[str, Any] | None = None
+
+    @property
+    def trained_unevenly(self) -> bool:
+        """Whether its training had a sounding pattern with uneven times."""
+        return not Sounding(**self.trained_on.get("sounding", {})).even
 
 
 def write_weights(
@@ -42,7 +50,10 @@ def write_weights(
     """Write a ``state_dict`` and its description."""
     from safetensors.torch import save
 
-    description = json.dumps({"format_version": WEIGHTS_VERSION, **asdict(info)})
+    content = {"format_version": WEIGHTS_VERSION, **asdict(info)}
+    if info.task is None:  # The oldest version that holds it all.
+        content = {key: x for key, x in content.items() if key != "task"} | {"format_version": 1}
+    description = json.dumps(content)
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     with atomic_path(path, overwrite) as temporary:
         temporary.write_bytes(save(copies, {_KEY: description}))
@@ -58,13 +69,13 @@ def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], Weigh
             description = json.loads((file.metadata() or {})[_KEY])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         version = description.pop("format_version")
-        if version == WEIGHTS_VERSION:
+        if version in range(1, WEIGHTS_VERSION + 1):
             return tensors, WeightsInfo(**description)
     except SafetensorError as error:
         raise ValueError(f"{path} is not a whole safetensors file ({error}); {advice}") from error
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} does not describe a padtorch predictor; {advice}") from error
     raise ValueError(
-        f"{path} has weights format {version}, and this padtorch reads format {WEIGHTS_VERSION}; "
-        "upgrade padtorch"
+        f"{path} has weights format {version}, and this padtorch reads formats up to "
+        f"{WEIGHTS_VERSION}; upgrade padtorch"
     )

@@ -33,9 +33,10 @@ class Layer(nn.Module):
 
     @horizon.setter
     def horizon(self, horizon: Any) -> None:
-        if type(self).__module__.startswith("padtorch."):
+        built = getattr(self, "steps", None) is not None or _wrapped(self) is not None
+        if built and names_steps(type(self)):
             set_horizon(self, horizon)
-        else:  # A user's own class may mean anything by it.
+        else:  # A class that takes no steps may mean anything by it.
             vars(self)["horizon"] = horizon
 
     def _check_steps(self, steps: Sequence[float]) -> None:
@@ -166,9 +167,37 @@ def _takes_anything(module: Callee) -> bool:
 
 
 def takes(module: Callee, name: str) -> bool:
-    """Tell whether a module can use ``times`` or ``observed``: its ``forward`` must name them."""
+    """Tell whether a module can use ``times`` or the like: its ``forward`` must name it."""
     inner = module.inner() if isinstance(module, Layer) else None
     return name in _arguments(module) and (inner is None or takes(inner, name))
+
+
+def names_steps(cls: type) -> bool:
+    """Tell whether the ``forward`` of a class, or one that it overrides, takes ``steps``."""
+    forwards = (vars(base)["forward"] for base in cls.__mro__ if "forward" in vars(base))
+    return any("steps" in inspect.signature(forward).parameters for forward in forwards)
+
+
+def _has_steps(module: Any) -> bool:
+    return isinstance(module, Layer) and getattr(module, "steps", None) is not None
+
+
+def takes_steps(module: Callee) -> bool:
+    """Tell whether a module, or what it wraps, can be asked for any steps."""
+    if isinstance(module, Layer) and not _has_steps(module) and _wrapped(module) is not None:
+        return "steps" in _arguments(module) and takes_steps(_wrapped(module))
+    return "steps" in _arguments(module) or (_has_steps(module) and names_steps(type(module)))
+
+
+def holds_predictor(module: nn.Module) -> bool:
+    """Tell whether a module is, or has inside it, a predictor that takes any steps."""
+    return any(_has_steps(part) and takes_steps(part) for part in module.modules())
+
+
+def first_steps(module: Callee) -> tuple[float, ...] | None:
+    """Return the steps of the first predictor inside a module, if it has one."""
+    parts = module.modules() if isinstance(module, nn.Module) else ()
+    return next((vars(part)["steps"] for part in parts if _has_steps(part)), None)
 
 
 def sounding_arguments(module: Callee, **given: Tensor | None) -> dict[str, Tensor]:
@@ -190,22 +219,16 @@ def predicts_other_tones(module: nn.Module) -> bool:
 
 def _with_steps(module: Callee, steps: Horizon) -> nn.Module:
     """Return a view of a user's module whose first predictor has these steps."""
-
-    def has_steps(part: nn.Module) -> bool:
-        return isinstance(part, Layer) and getattr(part, "steps", None) is not None
-
-    if not isinstance(module, nn.Module) or not any(map(has_steps, module.modules())):
+    if not isinstance(module, nn.Module) or first_steps(module) is None:
         raise ValueError(
             f"these steps differ from call to call, which {type(module).__name__} cannot be told; "
             "give its forward an argument steps, or subclass padtorch.Predictor"
         )
     view = copy.copy(module)  # It shares the parameters, and leaves the module as it is.
-    if has_steps(module):
+    if _has_steps(module):
         vars(view)["steps"] = horizon_steps(steps)
     else:
-        name, child = next(
-            x for x in module.named_children() if any(map(has_steps, x[1].modules()))
-        )
+        name, child = next(x for x in module.named_children() if first_steps(x[1]))
         view._modules = {**module._modules, name: _with_steps(child, steps)}
     return view
 
@@ -220,6 +243,17 @@ def states_error(module: Callee) -> bool:
     )
 
 
+def _required(module: Callee, history: History) -> dict[str, Tensor]:
+    """Return ``times`` and ``observed`` for a module that needs them on even, whole samples too."""
+    arguments = _arguments(module)
+    needed = [x for x in list(arguments.values())[1:] if x.default is x.empty]
+    names = {x.name for x in needed} & {"times", "observed"}
+    if not names:
+        return {}
+    checked = history.checked()
+    return {name: checked.sample_times() if name == "times" else checked.mask for name in names}
+
+
 def call(
     module: Callee,
     history: History,
@@ -230,7 +264,7 @@ def call(
     """Call any module, or its ``forecast``, with a history's sounding and for other ``steps``."""
     if forecast and not states_error(module):
         raise TypeError(f"{type(module).__name__} states no error; SpectralPAD and OffGridPAD do")
-    options |= sounding_arguments(module, **history.sounding())
+    options |= _required(module, history) | sounding_arguments(module, **history.sounding())
     if steps is not None and "steps" in _arguments(module):
         options["steps"] = steps
     elif steps is not None:

@@ -13,8 +13,8 @@ from torch import nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, horizon_argument, horizon_steps, is_whole
-from padtorch.io.weights import read_weights
-from padtorch.predictors.base import Predictor
+from padtorch.io.weights import WeightsInfo, read_weights
+from padtorch.predictors.base import Predictor, takes, takes_steps
 from padtorch.predictors.learned.base import LearnedPredictor, check_served
 from padtorch.predictors.wrappers.adapter import Adapter
 
@@ -105,6 +105,23 @@ def construct(class_path: str, options: Mapping[str, Any], **context: Any) -> nn
     return cls(**arguments)
 
 
+def takes_fractions(cls: type[nn.Module]) -> bool:
+    """Tell whether a class says that it predicts any steps, so that it may be built for a list."""
+    arguments = inspect.signature(cls.forward).parameters
+    return "steps" in arguments or (issubclass(cls, Predictor) and "times" in arguments)
+
+
+def _adapted(module: nn.Module, steps: Sequence[float], info: WeightsInfo) -> Adapter:
+    """Hold a module to the histories and the steps that its weights were trained for."""
+    history, task = info.history, info.task
+    if task is None and info.trained_unevenly and not takes(module, "times"):
+        history = [2, history[1]]  # Version 1 counted the soundings, and not the even samples.
+    if task is not None and takes_steps(module):
+        return Adapter(module, steps, history=history)
+    told = {"steps": info.horizon} if task is not None and task["told"] else {}
+    return Adapter(module, steps, outputs=info.horizon, history=history, **told)
+
+
 def load_predictor(
     source: str | os.PathLike[str],
     array: PanelArray | None = None,
@@ -143,21 +160,21 @@ def load_predictor(
             f"{path} was trained on an instance of {info.class_path}, whose arguments are unknown; "
             "build one, and pass it as load_predictor(..., into=module)"
         )
-    ours = into is None and issubclass(module_class(info.class_path), LearnedPredictor)
-    built_for = horizon_argument(steps if ours else info.horizon)
-    module = (
-        construct(info.class_path, options, array=array, horizon=built_for)
-        if into is None
-        else into
-    )
+    shares_weights = into is None and issubclass(module_class(info.class_path), LearnedPredictor)
+    if shares_weights and info.task is None and info.trained_unevenly:
+        options["min_history"] = 2  # Version 1 counted the soundings, and not the even samples.
+    built_for = horizon_argument(steps if shares_weights else info.horizon)
+    if info.task is not None and not shares_weights:
+        built_for = info.task["built_for"] or built_for
+    module = into
+    if module is None:
+        module = construct(info.class_path, options, array=array, horizon=built_for)
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:
         detail = " ".join(str(error).split())
         raise ValueError(f"{path} does not fit this array or these options: {detail}") from error
-    predictor = (
-        module if ours else Adapter(module, steps, outputs=info.horizon, history=info.history)
-    )
+    predictor = module if shares_weights else _adapted(module, steps, info)
     predictor.trained_for = info  # type: ignore[assignment]
     return predictor.eval()
 
@@ -170,9 +187,9 @@ def build_predictor(
 ) -> nn.Module:
     """Build the predictor that a name, a weights file, a class path or a YAML entry describes.
 
-    A class gets ``array``, ``horizon`` and ``frequencies`` if it has arguments of those names. Your
-    own class is asked for fractional steps only if it is a :class:`Predictor` whose ``forward``
-    names ``times``; otherwise its whole steps are interpolated.
+    A class gets ``array``, ``horizon`` and ``frequencies`` if it has arguments of those names. It
+    is asked for fractional steps only if its ``forward`` names ``steps``, or if it is a
+    :class:`Predictor` whose ``forward`` names ``times``; otherwise whole steps are interpolated.
 
     >>> build_predictor({"class_path": "vector-prony", "init_args": {"order": 4}}, None, 8).order
     4
@@ -182,8 +199,7 @@ def build_predictor(
         return load_predictor(source, array, horizon, **options)
     steps, cls = horizon_steps(horizon), module_class(source)
     context = {"array": array} | ({} if frequencies is None else {"frequencies": list(frequencies)})
-    timed = issubclass(cls, Predictor) and "times" in inspect.signature(cls.forward).parameters
-    if is_whole(steps) or timed or cls.__module__.startswith("padtorch."):
+    if is_whole(steps) or takes_fractions(cls):
         return construct(source, options, horizon=horizon_argument(steps), **context)
     count = math.ceil(max(steps))
     return Adapter(construct(source, options, horizon=count, **context), steps, outputs=count)

@@ -24,6 +24,7 @@ from padtorch.core.elementary import unit_power
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.io.windows import file_cutter, furthest_steps, read_window
+from padtorch.task import Task
 from padtorch.training.split import FileSplit
 
 _HIGHEST_SNR_DB = 150.0  # Beyond what complex64 can hold.
@@ -35,7 +36,8 @@ StreamName = Literal["train", "validation"]
 class Drop:
     """Users served together: ``[user, time, rx, tx, freq]`` before and after the present.
 
-    ``sounding`` holds the further fields of :class:`Window`, if there are any.
+    ``sounding`` holds the further fields of :class:`Window`, if there are any. ``future`` has the
+    whole horizon, and the ``task`` says what a model is given and which steps count.
     """
 
     history: Tensor
@@ -43,6 +45,7 @@ class Drop:
     array: PanelArray | None
     sounding: tuple[Tensor | None, ...] = ()
     repairs: Repairs = Repairs()  # noqa: RUF009 (frozen)
+    task: Task | None = None
 
     @property
     def window(self) -> Window:
@@ -87,6 +90,9 @@ class ChannelDataModule(LightningDataModule):
         period: One period in the unit of times.
         per_rx: Align a phase that jumps for each user antenna on its own.
         fft_order: The file's tones start at DC; apply fftshift to them.
+        aligned: The same as align.
+        all_slots: Validate on all slots that a sounding serves, and not on the last alone. The
+            NMSE and SGCS losses always cover them all.
     """
 
     def __init__(
@@ -121,7 +127,10 @@ class ChannelDataModule(LightningDataModule):
         period: float | None = None,
         per_rx: bool = False,
         fft_order: bool = False,
+        aligned: bool = False,
+        all_slots: bool = False,
     ) -> None:
+        align, aligned = align or aligned, False
         self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
         self.histories = [history] if isinstance(history, int) else list(history)
@@ -165,6 +174,18 @@ class ChannelDataModule(LightningDataModule):
             self.cutter.periods if self.file is None else furthest_steps(self.file, self.cutter)
         )
         self.horizon = horizon_argument(periods)
+        period_ms = None
+        if file is None and not mix.sample_periods_ms:
+            period_ms = scenario.sample_period_ms * sounding.period
+        self.task = Task.of(
+            self.cutter,
+            self.file,
+            horizon=periods,
+            counts=tuple(sorted(set(self.histories))),
+            repairs=self.repairs,
+            all_slots=all_slots,
+            period_ms=period_ms,
+        )
         self.usual_noise = sample_snr_db == "auto"
         if sample_snr_db == "auto":
             sample_snr_db = USUAL_SNR_DB if self.file is None else None
@@ -257,7 +278,9 @@ class ChannelDataModule(LightningDataModule):
         history = faults.measure(clean, snr_db, generator=draws)
         if self.file is not None:
             history = keep_lost(history, clean)
-        return Drop(window.masked(history).history, future, array, window[2:], self.repairs)
+        return Drop(
+            window.masked(history).history, future, array, window[2:], self.repairs, self.task
+        )
 
     def train_dataloader(self) -> range:
         return range(self.epoch_batches)

@@ -85,17 +85,21 @@ def _as_data(data: Any, model: Any) -> ChannelDataModule:
     return ChannelDataModule(file=data, array=getattr(model, "array", None), horizon=horizon)
 
 
-def _as_module(model: Any, data: ChannelDataModule) -> PredictorModule:
-    arguments = dict(model) if isinstance(model, Mapping) else {"predictor": model}
+def _as_module(model: Any, data: ChannelDataModule, earlier: bool) -> PredictorModule:
+    """With ``earlier``, build the model as a checkpoint of version 1 has it."""
+    arguments: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"predictor": model}
     if isinstance(instance := arguments.get("predictor"), nn.Module):
         arguments |= {"predictor": type(instance).__name__, "instance": instance}
     elif isinstance(instance, os.PathLike):
         arguments["predictor"] = os.fspath(instance)
-    array = None if data.array is None else asdict(data.array)
+    arguments["array"] = None if data.array is None else asdict(data.array)
+    arguments |= {"horizon": data.horizon, "task": None if earlier else data.task.record()}
     # A user's module draws its first weights from the global generator; put that back after.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(data.seed)
-        return PredictorModule(**arguments, array=array, horizon=data.horizon)  # type: ignore[arg-type]
+        module = PredictorModule(**arguments)
+    module.earlier = earlier
+    return module
 
 
 def _compare(saved: dict[str, Any], settings: dict[str, Any], module: PredictorModule) -> bool:
@@ -105,7 +109,9 @@ def _compare(saved: dict[str, Any], settings: dict[str, Any], module: PredictorM
     listed = "; ".join(found)
     try:
         weights = {k: torch.zeros_like(v, device="cpu") for k, v in saved["state_dict"].items()}
-        copy.deepcopy(module).load_state_dict(weights)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "these weights were made with")  # They are zeros.
+            copy.deepcopy(module).load_state_dict(weights)
     except (RuntimeError, KeyError) as error:
         raise ValueError(
             f"the checkpoint does not fit this model: {listed or 'its weights have other shapes'}; "
@@ -156,7 +162,7 @@ def fit(
         and not saved.get("callbacks", {}).get("Report", {}).get("settings")
     ):
         source.set_noise(USUAL_SNR_DB)  # Runs that saved no settings added this to files too.
-    module = _as_module(model, source)
+    module = _as_module(model, source, (saved or {}).get("padtorch_format_version") == 1)
     inputs = [
         *weights_files([module.hparams["predictor"]]),
         *(source.file.paths if source.file else ()),
@@ -184,7 +190,9 @@ def fit(
     runner = Trainer(**options)
     if runner.is_global_zero:
         if talks:
-            print(source.summary(), flush=True)
+            entrant = module.entrant_for(source.task, source.array)
+            given = f"The model gets {entrant.describe()}."
+            print(source.summary(), given, *entrant.caveats("It"), sep="\n", flush=True)
         if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
             report.unwritten = read_weights(best)
 

@@ -1,5 +1,6 @@
 """The LightningModule around a predictor."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -8,43 +9,22 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import check_choice, check_range, horizon_steps
+from padtorch.core.checks import Horizon, check_choice, check_range, horizon_steps
 from padtorch.io.weights import WeightsInfo
-from padtorch.metrics import ezf_rate, nmse, sgcs
-from padtorch.metrics.accuracy import aligned_nmse
-from padtorch.predictors.learned.base import LearnedPredictor
-from padtorch.predictors.learned.hybrid import Hybrid
-from padtorch.predictors.loading import build_predictor, split_spec
+from padtorch.predictors.base import set_horizon
+from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.options_state import weights_only
 from padtorch.predictors.pooled_pad import PooledPAD
-from padtorch.predictors.wrappers.adapter import Adapter, adapt
-from padtorch.predictors.wrappers.calling import run_window, scored_entries, with_antenna_phases
+from padtorch.task import Entrant, Task
+from padtorch.task.building import build_model
+from padtorch.task.task import mean_gap
 from padtorch.training.data import ChannelDataModule, Drop
+from padtorch.training.export import describe_weights, unwrapped
+from padtorch.training.losses import Outcome, Prepared
 
-CHECKPOINT_VERSION = 1
-_NMSE_FLOOR = 3e-5  # Errors below -45 dB are not worth pursuing at the cost of other users.
+CHECKPOINT_VERSION = 2
 _WARM_UP = 0.02
 _DECAY = 0.7
-
-
-def _predict(predictor: nn.Module, drop: Drop) -> tuple[Tensor, Tensor]:
-    """Return the prediction and the future, both zero where the future is unknown or junk."""
-    window = drop.window
-    task: dict[str, Any] = {
-        "uneven": window.times is not None,
-        "partial": window.observed is not None,
-    }
-    task |= {"array": drop.array, "on_array": True}
-    predicted = run_window(adapt(predictor, drop.repairs, **task)[0], window)
-    mask = scored_entries(window, drop.repairs)
-    predicted, future = (x if mask is None else x * mask for x in (predicted, drop.future))
-    return with_antenna_phases(predicted, future, drop.repairs), future
-
-
-def _ratios(predicted: Tensor, future: Tensor, drop: Drop) -> Tensor:
-    return (aligned_nmse if drop.repairs.align else nmse)(
-        predicted, future, per_user=True, db=False
-    )
 
 
 class PredictorModule(LightningModule):
@@ -55,8 +35,8 @@ class PredictorModule(LightningModule):
     Args:
         predictor: A class path, a weights file or shipped weights to start from; or a mapping
             with class_path and init_args.
-        loss: The mean of each user's NMSE in dB, one minus SGCS, or the negative EZF rate at the
-            last step.
+        loss: The mean of each user's NMSE in dB or one minus SGCS, over the served slots; or the
+            negative EZF rate in the scored ones.
         learning_rate: Its peak.
         weight_decay: AdamW's.
         snr_db: The receiver SNR of the rate.
@@ -65,6 +45,7 @@ class PredictorModule(LightningModule):
         array: The base station's array, as PanelArray's arguments.
         horizon: The steps to predict.
         instance: Train this module, in place of building one.
+        task: The record of the data's task, which gives the steps in the model's own unit.
     """
 
     def __init__(
@@ -78,6 +59,7 @@ class PredictorModule(LightningModule):
         array: dict | None = None,
         horizon: int | list[float] = 8,
         instance: nn.Module | None = None,
+        task: dict | None = None,
     ) -> None:
         super().__init__()
         # Plain values only, so that `weights_only=True` loads them.
@@ -86,9 +68,15 @@ class PredictorModule(LightningModule):
         check_range(learning_rate, "learning_rate", 0, 10)
         self.array = None if array is None else PanelArray(**array)
         self.is_instance = instance is not None
-        self.predictor = (
-            build_predictor(predictor, self.array, horizon) if instance is None else instance
-        )
+        self.earlier = False  # Whether the run began with a checkpoint of version 1.
+        self.entrant: Entrant | None = None  # As the predictor was called last.
+        self.built_for: Horizon | None = None
+        if instance is not None:
+            self.predictor = instance
+        elif task is None:
+            self.predictor = build_predictor(predictor, self.array, horizon)
+        else:
+            self.predictor = self._built(Task.from_record(task))
         self.predictor.train()
         if not any(parameter.requires_grad for parameter in self.predictor.parameters()):
             raise ValueError(f"{type(self.predictor).__name__} has no parameters to train")
@@ -96,23 +84,40 @@ class PredictorModule(LightningModule):
         self.means = {name: MeanMetric(nan_strategy="disable") for name in names}
         self._registered = nn.ModuleDict(self.means)  # So that they follow the module's device.
 
+    def _built(self, task: Task) -> nn.Module:
+        spec = self.hparams["predictor"]
+        module, self.built_for = build_model(spec, task, self.array, to_train=True)
+        if self.built_for is None:  # Weights come with a horizon of their own.
+            set_horizon(module, Entrant(module, task).outputs)
+        return module
+
     def forward(self, history: Tensor) -> Tensor:
         return self.predictor(history)
 
-    def _rate(self, predicted: Tensor, future: Tensor) -> Tensor:
-        served = slice(future.shape[-2])  # No more users than antennas.
-        return ezf_rate(predicted[served, -1], future[served, -1], self.hparams["snr_db"])
+    def _prepared(self, drop: Drop) -> Prepared:
+        """Repair a drop. One that was made by hand gets the task that its tensors imply."""
+        if drop.task is not None:
+            return Prepared.of(drop.window, drop.task, drop.array)
+        window, count = drop.window, drop.history.shape[1]
+        gap = None if window.times is None else mean_gap(window.times, count)
+        task = Task(count, horizon_steps(self.hparams["horizon"]), gap, window.observed is not None)
+        return Prepared.of(window, replace(task, repairs=drop.repairs), drop.array)
 
-    def _loss(self, predicted: Tensor, future: Tensor, drop: Drop) -> Tensor:
-        if self.hparams["loss"] == "rate":
-            return -self._rate(predicted, future).mean()
-        if self.hparams["loss"] == "sgcs":
-            return 1 - sgcs(predicted, future)
-        return 10 * (_ratios(predicted, future, drop) + _NMSE_FLOOR).log10().mean()
+    def entrant_for(self, task: Task, array: PanelArray | None) -> Entrant:
+        """Return the predictor on a task."""
+        return Entrant(self.predictor, task, array, self.earlier)
+
+    def _outcome(self, drop: Prepared) -> Outcome:
+        self.entrant = self.entrant_for(drop.task, drop.array)
+        return drop.outcome(self.entrant)
+
+    def _loss(self, outcome: Outcome) -> Tensor:
+        return outcome.loss(self.hparams["loss"], self.hparams["snr_db"])
 
     def batch_loss(self, batch: list[Drop]) -> Tensor:
         """Return the mean loss of some drops."""
-        return torch.stack([self._loss(*_predict(self.predictor, x), x) for x in batch]).mean()
+        losses = [self._loss(self._outcome(self._prepared(drop))) for drop in batch]
+        return torch.stack(losses).mean()
 
     def training_step(self, batch: list[Drop]) -> Tensor:
         loss = self.batch_loss(batch)
@@ -120,16 +125,15 @@ class PredictorModule(LightningModule):
         return loss
 
     def validation_step(self, batch: list[Drop]) -> None:
-        for drop in batch:
-            pairs = {"": _predict(self.predictor, drop)}
-            self.means["loss"].update(self._loss(*pairs[""], drop))
-            if drop.array is not None and drop.history.shape[1] > 1:
-                pairs["pooled_pad_"] = _predict(
-                    PooledPAD(drop.array, self.hparams["horizon"]), drop
-                )
-            for prefix, (predicted, future) in pairs.items():
-                self.means[f"{prefix}nmse"].update(_ratios(predicted[:, -1:], future[:, -1:], drop))
-                self.means[f"{prefix}sum_rate"].update(self._rate(predicted, future).sum())
+        for drop in map(self._prepared, batch):
+            outcomes = {"": self._outcome(drop)}
+            self.means["loss"].update(self._loss(outcomes[""]))
+            if drop.array is not None and drop.window.history.shape[1] > 1:
+                reference = Entrant(PooledPAD(drop.array, 1), drop.task)
+                outcomes["pooled_pad_"] = drop.outcome(reference)
+            for prefix, outcome in outcomes.items():
+                self.means[f"{prefix}nmse"].update(outcome.errors())
+                self.means[f"{prefix}sum_rate"].update(outcome.rates(self.hparams["snr_db"]).sum())
 
     def on_validation_epoch_end(self) -> None:
         for name, mean in self.means.items():
@@ -158,50 +162,26 @@ class PredictorModule(LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["padtorch_format_version"] = CHECKPOINT_VERSION
+        checkpoint["padtorch_format_version"] = 1 if self.earlier else CHECKPOINT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         version = checkpoint.get("padtorch_format_version")
-        if version != CHECKPOINT_VERSION:
+        if version not in range(1, CHECKPOINT_VERSION + 1):
             raise ValueError(
-                f"the checkpoint has format {version}, and this padtorch reads format "
+                f"the checkpoint has format {version}, and this padtorch reads formats up to "
                 f"{CHECKPOINT_VERSION}; use one from `padtorch train`, or upgrade padtorch"
             )
+        self.earlier = version == 1
 
     def trained(self) -> nn.Module:
         """Return the module whose weights are exported, without our wrappers."""
-        return self.predictor.get_submodule("module" if isinstance(self.predictor, Adapter) else "")
+        return unwrapped(self.predictor)
 
     def export(self, data: ChannelDataModule) -> tuple[dict[str, Tensor], WeightsInfo]:
-        """Return the weights, and the description that lets ``load_predictor`` rebuild them.
-
-        Fine-tuned weights go on accepting every history and step that they did before.
-        """
-        source, options, _ = split_spec(self.hparams["predictor"])
-        module, about = self.trained(), data.describe()
-        history = [min(data.histories), max(data.histories)]
-        steps = list(horizon_steps(data.horizon))
-        if isinstance(self.predictor, Adapter) and not self.predictor.history:  # It interpolates.
-            steps = list(self.predictor.outputs or steps)
-        if self.is_instance:
-            source = f"{type(module).__module__}.{type(module).__qualname__}"
-            if isinstance(module, LearnedPredictor) and source.startswith("padtorch."):
-                options = module.options()
-            else:
-                about["instance"] = True
-        if isinstance(earlier := getattr(self.predictor, "trained_for", None), WeightsInfo):
-            source, options = earlier.class_path, earlier.init_args | options
-            history = [min(history[0], earlier.history[0]), max(history[1], earlier.history[1])]
-            if max(earlier.horizon) >= max(steps):
-                steps = earlier.horizon
-        if isinstance(module, LearnedPredictor):
-            if not data.cutter.sounding.even or (data.file and data.file.times is not None):
-                history[1] = max(history[1], module.max_history)  # Resampling lengthens it.
-            options |= {"max_horizon": module.max_horizon}
-            options |= {"min_history": history[0], "max_history": history[1]}
-        options |= self.hparams["export_args"] or {}
-        if isinstance(module, Hybrid):
-            options.pop("version", None)  # The tensors tell it.
-        return weights_only(module.state_dict()), WeightsInfo(
-            source, options, steps, history, about
-        )
+        """Return the weights, and the description that lets ``load_predictor`` rebuild them."""
+        entrant = self.entrant
+        if entrant is None or entrant.task != data.task:
+            entrant = self.entrant_for(data.task, data.array)
+        spec = None if self.is_instance else self.hparams["predictor"]
+        info = describe_weights(entrant, data, spec, self.built_for, self.hparams["export_args"])
+        return weights_only(self.trained().state_dict()), info

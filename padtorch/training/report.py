@@ -22,7 +22,7 @@ WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
 _CURVE, _PICTURE = "learning_curve.csv", "learning_curve.png"
 _PANELS = {
     "Loss": {"val_loss": "validation", "train_loss": "training"},
-    "NMSE at the last step (dB)": {"val_nmse_db": "trained", "val_pooled_pad_nmse_db": "PooledPAD"},
+    "NMSE (dB)": {"val_nmse_db": "trained", "val_pooled_pad_nmse_db": "PooledPAD"},
     "Sum rate (bit/s/Hz)": {"val_sum_rate": "trained", "val_pooled_pad_sum_rate": "PooledPAD"},
 }
 

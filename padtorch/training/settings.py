@@ -11,6 +11,7 @@ import yaml
 from padtorch.io.atomic import atomic_path
 
 CONFIG_NAME = "config.yaml"
+_FROM_THE_DATA = ("array", "horizon", "task")
 _HEADING = "# The settings of this run, written by padtorch; format 1.\n"
 
 
@@ -34,7 +35,7 @@ def run_settings(
 ) -> dict[str, Any]:
     """Return the settings as ``padtorch train --config`` reads them."""
     simple = {k: v for k, v in trainer.items() if type(v) in (bool, int, float, str)}
-    model = {key: value for key, value in model.items() if key not in ("array", "horizon")}
+    model = {key: value for key, value in model.items() if key not in _FROM_THE_DATA}
     found = _plain({"model": model, "data": data, "trainer": simple})
     for key in ("file", "target"):
         if isinstance(data[key], str | os.PathLike):

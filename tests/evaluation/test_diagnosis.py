@@ -101,6 +101,8 @@ def test_an_nr_link_needs_aligning_though_its_samples_are_uncorrelated():
 def test_the_radar_frame_is_ranked_at_the_horizon(padtorch):
     np.save("radar.npy", shared_data("radar_8_antennas.npy"))
     text = padtorch("inspect", "radar.npy", "--axes", "batch time rx col freq", "--windows", 3).out
-    print(text)
     assert "8 samples ahead" in text
-    assert "--method off-grid-pad" in text
+    scores = {name: float(db) for name, db in re.findall(r"([a-z-]+) (-\d+\.\d)", text)}
+    assert scores["off-grid-pad"] < scores["spectral-pad"] < scores["pooled-pad"] - 1
+    # The search for paths gains about as much as a slower method must, on any processor.
+    assert re.search("--method (off-grid|spectral)-pad", text)

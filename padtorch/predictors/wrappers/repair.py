@@ -1,6 +1,6 @@
 """Opt-in wrappers that mend a measured history before a predictor sees it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,25 @@ from padtorch.predictors.base import (
     sounding_arguments,
     takes,
 )
+
+
+class HeldTones(NamedTuple):
+    """The tones that aligning hides from a predictor: not ``live``, and held at the ``newest``."""
+
+    live: Tensor
+    newest: Tensor
+
+    @classmethod
+    def of(cls, raw: History, aligned: History, live: Tensor) -> "HeldTones":
+        """Take them from a history before and after aligning, and its live tones."""
+        never_sounded = ~aligned.mask.flatten(-4, -2).any(-2)  # These are the predictor's to fill.
+        newest = raw.checked().masked().data[..., -1:, :, :, :]
+        live = (live | never_sounded)[..., None, None, None, :]
+        return cls(live, torch.where(newest.isfinite(), newest, 0))
+
+    def restore(self, future: Tensor) -> Tensor:
+        """Put them back into a prediction."""
+        return torch.where(self.live, future, self.newest)
 
 
 class FillGaps(Wrapper):
@@ -77,12 +96,7 @@ class Aligned(Wrapper):
         found = call(self.predictor, History(aligned.data, given.times, observed), steps, forecast)
         if predicts_other_tones(self.predictor):
             return found
-        # A tone that was never sounded is the predictor's to fill.
-        live = (live | ~aligned.mask.flatten(-4, -2).any(-2))[..., None, None, None, :]
-        held = given.checked().masked().data[..., -1:, :, :, :]
-        future = torch.where(
-            live, found[0] if forecast else found, torch.where(held.isfinite(), held, 0)
-        )
+        future = HeldTones.of(given, aligned, live).restore(found[0] if forecast else found)
         return Forecast(future, found[1]) if forecast else future
 
     def forward(

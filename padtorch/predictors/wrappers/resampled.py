@@ -13,20 +13,7 @@ from padtorch.functional.repair.resampling import resample
 from padtorch.functional.spectral_pad import check_sounded
 from padtorch.predictors.base import SoundingLayer, Wrapper, call
 
-_MAX_HISTORY = 48
-
-
-def even_history(
-    history: History, max_history: int = _MAX_HISTORY, max_doppler: float | None = None
-) -> History:
-    """Resample a history to one sample a period, as far back as every user's soundings reach."""
-    if not history.sounding():
-        return history
-    warn_of_units(history.times, [1])
-    count, ages = history.data.shape[-4], history.checked().sample_times()[..., 0]
-    if readable(ages) and ages.numel():
-        count = max(2, round(-ages.max().item()) + 1)
-    return History(resample(history.data, min(count, max_history), *history[1:], max_doppler))
+MAX_EVEN_SAMPLES = 48
 
 
 class Resampled(SoundingLayer):
@@ -46,7 +33,7 @@ class Resampled(SoundingLayer):
         self,
         predictor: nn.Module,
         *,
-        max_history: int = _MAX_HISTORY,
+        max_history: int = MAX_EVEN_SAMPLES,
         max_doppler: float | None = None,
     ) -> None:
         super().__init__()
@@ -54,9 +41,14 @@ class Resampled(SoundingLayer):
         self.predictor, self.max_history, self.max_doppler = predictor, max_history, max_doppler
 
     def _predict(self, history: History, steps: Horizon | None) -> Tensor:
-        return call(
-            self.predictor, even_history(history, self.max_history, self.max_doppler), steps
-        )
+        if not history.sounding():
+            return call(self.predictor, history, steps)
+        warn_of_units(history.times, [1])
+        count, ages = history.data.shape[-4], history.checked().sample_times()[..., 0]
+        if readable(ages) and ages.numel():  # As far back as every user's soundings reach.
+            count = max(2, round(-ages.max().item()) + 1)
+        even = resample(history.data, min(count, self.max_history), *history[1:], self.max_doppler)
+        return call(self.predictor, History(even), steps)
 
 
 class NearestTone(Wrapper, SoundingLayer):

@@ -5,10 +5,9 @@ import pytest
 import torch
 
 import padtorch as pt
-from padtorch.channel.windows import Window
+from padtorch.core.history import History
 from padtorch.io.options import FileOptions, Repairs
-from padtorch.predictors.wrappers.adapter import adapt
-from padtorch.predictors.wrappers.calling import run_window
+from padtorch.task import Entrant, Repaired, Task
 from padtorch.training.data import ChannelDataModule
 from tests.helpers import assert_near, channel
 
@@ -26,15 +25,15 @@ def test_each_user_gets_its_own_steps_and_the_module_keeps_its_own(wrap):
     own, history, steps = Rotating(1), channel(), torch.tensor([[0.5], [2.0], [0.5]]).double()
     seen = []
     own.register_forward_pre_hook(lambda *_: seen.append(own.steps))
-    found = run_window(adapt(wrap(own), Repairs())[0], Window(history, history[:, :1], steps=steps))
+    found = Entrant(wrap(own), Task(16, (2,))).predict(Repaired(History(history)), steps)[0]
     assert_near(found, history[:, -1:] * torch.exp(1j * steps).view(3, 1, 1, 1, 1), 1e-6)
     assert seen == [(1,), (1,)]
 
 
 def test_a_module_without_steps_says_what_it_needs():
-    window = Window(channel(), channel()[:, :1], steps=torch.ones(3, 1))
+    entrant = Entrant(lambda history: history[:, :1], Task(16, (1,)))
     with pytest.raises(ValueError, match="give its forward an argument steps"):
-        run_window(adapt(lambda history: history[:, :1], Repairs())[0], window)
+        entrant.predict(Repaired(History(channel())), torch.ones(3, 1))
 
 
 def test_training_takes_every_file_and_repair_option():

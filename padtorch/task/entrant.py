@@ -1,0 +1,211 @@
+"""Any model, called as a task says."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from padtorch.channel.array import PanelArray
+from padtorch.core.elementary import abs2, item_scale, nonzero, rescale
+from padtorch.core.history import History, warn_of_units
+from padtorch.functional.repair.resampling import fill_gaps, nearest_observed_tone, resample
+from padtorch.predictors.base import (
+    Callee,
+    Layer,
+    call,
+    first_steps,
+    predicts_other_tones,
+    takes,
+    takes_steps,
+)
+from padtorch.predictors.baselines import HoldLast
+from padtorch.predictors.learned.base import check_served
+from padtorch.predictors.wrappers.adapter import Adapter
+from padtorch.predictors.wrappers.resampled import NearestTone
+from padtorch.task import wording
+from padtorch.task.building import needs_grid
+from padtorch.task.earlier import earlier_spacing, keeps_earlier_terms
+from padtorch.task.task import Repaired, Task
+
+
+def _rms(history: History) -> Tensor:
+    """Return the size ``[user, 1, 1, 1, 1]`` of what was observed, at any physical scale."""
+    peak, axes = item_scale(history.data), (1, 2, 3, 4)
+    power = abs2(rescale(history.data, 1 / peak)).mean(axes, keepdim=True)
+    share = history.mask.to(power.dtype).mean(axes, keepdim=True)
+    return peak * nonzero(power / nonzero(share)).sqrt()
+
+
+class Entrant:
+    """A module or a plain function on a task. What it gets follows from its arguments alone.
+
+    Args:
+        model: Maps a history to its future.
+        task: What it is given.
+        array: The base station's. A model whose ``forward`` names ``array`` gets it.
+        earlier: Keep the grid of release 0.3, as its checkpoints need. Its weights do anyway.
+
+    Attributes:
+        module: The model, as a module.
+        spacing: That of its even grid in periods, or None if it gets the soundings as they are.
+        outputs: The steps that it returned last, in the unit of its samples.
+    """
+
+    def __init__(
+        self, model: Callee, task: Task, array: PanelArray | None = None, earlier: bool = False
+    ) -> None:
+        module = model if isinstance(model, nn.Module) else Adapter(model)
+        self.model, self.task, self.array = model, task, array
+        self.trained_for = getattr(model, "trained_for", None)
+        self.earlier = earlier or keeps_earlier_terms(model)
+        reaches = [
+            getattr(x, "max_horizon", None) for x in module.modules() if isinstance(x, Layer)
+        ]
+        reach = min(filter(None, reaches), default=math.inf)
+        self.spacing = self._spacing(reach) if needs_grid(task, partial(takes, model)) else None
+        self.outputs = task.in_units(task.steps, self.spacing)
+        if takes_steps(model):
+            check_served(self.outputs, reach)
+        self.nearest_tone = task.frequencies is not None and not predicts_other_tones(module)
+        self.module = NearestTone(module, task.frequencies or ()) if self.nearest_tone else module
+
+    def _spacing(self, reach: float) -> float:
+        """Return the task's spacing, or the finest with which weights still reach its steps."""
+        if self.earlier:
+            return earlier_spacing(self.model, self.task, reach)
+        return min(1.0, max(self.task.spacing, max(self.task.steps) / reach))
+
+    @property
+    def note(self) -> str | None:
+        """How the model takes part, in a few words, if not simply as it is."""
+        notes = []
+        if self.spacing is not None and not isinstance(self.model, HoldLast):
+            notes.append("each part alone, gaps filled" if self.task.partial else "gaps filled")
+        if self.nearest_tone:
+            notes.append("nearest sounded tone")
+        return ", ".join(notes) or None
+
+    def describe(self) -> str:
+        """Say what the model gets and predicts."""
+        return wording.given(self.task, self.spacing)
+
+    def caveats(self, name: str) -> list[str]:
+        """Say in sentences where the model does not meet the task on equal terms."""
+        found, task = [], self.task
+        record = getattr(self.trained_for, "task", None)
+        if record and (changes := wording.differences(Task.from_record(record), task)):
+            found.append(f"{name} was trained for another task: {'; '.join(changes)}.")
+        if self.spacing not in (None, task.spacing):
+            why = "as it was trained" if self.earlier else "so that it reaches the last step"
+            found.append(f"{name} gets {self.describe()}, {why}.")
+        whole = isinstance(self.model, Adapter) and self.model.max_horizon
+        if whole and self.spacing is None and task.spacing < 1:
+            found.append(
+                f"{name} predicts whole periods, which are interpolated; give its forward an "
+                "argument steps to be asked for the scored ones."
+            )
+        return found
+
+    def _usable(self, given: History) -> History:
+        """Mark or fill lost samples, and resample if the model needs that."""
+        masks = self.spacing is not None or takes(self.model, "observed")
+        if self.task.repairs.fill_gaps:
+            given = given.without_lost() if masks else given._replace(data=fill_gaps(given.data))
+        if self.spacing is None:
+            return given if masks else given._replace(observed=None)
+        if isinstance(self.model, HoldLast):  # Resampling would predict for it.
+            newest = given.masked().latest()
+            return History(nearest_observed_tone(newest, given.mask.any(-4, True)))
+        warn_of_units(given.times, [self.spacing])
+        count = self.task.even_samples(given.data.shape[-4], self.spacing)
+        times = None if given.times is None else given.times / self.spacing
+        return History(resample(given.data, count, times, given.observed))
+
+    def _told(self, steps: Sequence[float] | None) -> tuple[float, ...] | None:
+        """Return the steps to call the model with, or None if it has its own."""
+        task = self.task
+        if steps is not None or takes_steps(self.model):
+            return task.in_units(task.steps if steps is None else steps, self.spacing)
+        own = first_steps(self.model)
+        if self.spacing not in (None, 1) and own in (task.steps, task.horizon):
+            return task.in_units(own or (), self.spacing)  # It was built for steps in periods.
+        return None
+
+    @property
+    def is_told(self) -> bool:
+        """Whether each call names the steps."""
+        return self._told(None) is not None
+
+    def _checked(self, future: Any, shape: list[int]) -> Tensor:
+        """Return the task's steps of a prediction, which may also have the whole horizon."""
+        task = self.task
+        whole = [shape[0], len(task.horizon), *shape[2:]]
+        if isinstance(future, Tensor) and future.is_complex():
+            if list(future.shape) == shape:
+                return future
+            if list(future.shape) == whole and shape[1] == len(task.steps):
+                self.outputs = task.in_units(task.horizon, self.spacing)
+                return future[:, task.places]
+        found = type(future).__name__
+        if isinstance(future, Tensor):
+            found = f"{future.dtype} {list(future.shape)}"
+        wrappers = (Adapter, NearestTone)
+        own = next((x for x in self.module.modules() if not isinstance(x, wrappers)), None)
+        raise ValueError(
+            f"{'a function' if own is None else type(own).__name__} must return a complex tensor "
+            f"{shape} ([user, steps, rx, tx, freq]), found {found}; it gets {self.describe()}"
+        )
+
+    def _call(self, given: History, steps: Sequence[float] | None, forecast: bool) -> list[Tensor]:
+        """Call the model with copies, so that what it does to them in place reaches no other."""
+        copies = given.mapped(Tensor.clone)
+        on_array = self.array is not None and takes(self.module, "array")
+        options: dict[str, Any] = {"array": self.array} if on_array else {}
+        result = call(self.module, copies, self._told(steps), forecast, **options)
+        future, *error = result if forecast else [result]
+        users, _, rx, tx, tones = given.data.shape
+        count = len(self.task.steps if steps is None else steps)
+        future = self._checked(
+            future, [users, count, rx, tx, len(self.task.frequencies or ()) or tones]
+        )
+        return [future, *(x if x.shape[1] == count else x[:, self.task.places] for x in error)]
+
+    def _by_steps(self, given: History, steps: Tensor, forecast: bool) -> list[Tensor]:
+        """Give the users of each distinct row of ``steps`` a call of their own."""
+        kinds, kind = steps.round(decimals=9).unique(dim=0, return_inverse=True)
+        parts, kind = [], kind.to(given.data.device)
+        for at, own in enumerate(kinds.tolist()):
+            users = (kind == at).nonzero()[:, 0]
+            part = given.mapped(itemgetter(users))
+            parts.append(self._call(part, own, forecast))
+        order = kind.argsort(stable=True).argsort()
+        return [torch.cat(column)[order] for column in zip(*parts, strict=True)]
+
+    def predict(
+        self, given: Repaired, steps: Tensor | None = None, forecast: bool = False
+    ) -> list[Tensor]:
+        """Return ``[user, steps, rx, tx, freq]``, and with ``forecast`` the stated error after it.
+
+        Args:
+            given: From :meth:`Task.repaired`.
+            steps: ``[user, steps]`` in periods, if they differ from window to window.
+            forecast: Call the model's ``forecast``.
+        """
+        history, size = self._usable(given.history), None
+        if self.task.measured and not self.earlier:  # A file may have any scale.
+            size = _rms(history)
+            history = history._replace(data=rescale(history.data, 1 / size))
+        if steps is None:
+            future, *error = self._call(history, None, forecast)
+        else:
+            future, *error = self._by_steps(history, steps, forecast)
+        if size is not None:
+            future = rescale(future, size)
+            error = [x * size.flatten(1).square() for x in error]
+        if given.held is not None and self.task.frequencies is None:
+            future = given.held.restore(future)
+        return [future, *error]

@@ -1,0 +1,72 @@
+"""What a model's prediction of one drop is worth: the losses, and the figures of validation."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from padtorch.channel.array import PanelArray
+from padtorch.channel.windows import Window
+from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
+from padtorch.task import Entrant, Repaired, Task
+from padtorch.task.scoring import comparable, scored_entries, user_errors
+
+_NMSE_FLOOR = 3e-5  # Errors below -45 dB are not worth pursuing at the cost of other users.
+
+
+class Outcome(NamedTuple):
+    """A prediction and its target as they are scored, and the places of two sets of steps."""
+
+    predicted: Tensor
+    target: Tensor
+    aligned: bool
+    served: list[int]
+    scored: list[int]
+
+    def _at(self, places: list[int]) -> tuple[Tensor, Tensor]:
+        if len(places) == self.target.shape[1]:
+            return self.predicted, self.target
+        return self.predicted[:, places], self.target[:, places]
+
+    def errors(self) -> Tensor:
+        """Return each user's linear NMSE, as a table has it."""
+        return user_errors(*self._at(self.scored), self.aligned)
+
+    def rates(self, snr_db: float) -> Tensor:
+        """Return each user's mean rate in the scored slots. No more are served than antennas."""
+        users = self.target.shape[-2]
+        predicted, target = (x[:users].transpose(0, 1) for x in self._at(self.scored))
+        return ezf_rate(predicted, target, snr_db).mean(0)
+
+    def loss(self, name: str, snr_db: float) -> Tensor:
+        """Return the loss of this name."""
+        if name == "rate":
+            return -self.rates(snr_db).mean()
+        if name == "sgcs":
+            return 1 - sgcs(*self._at(self.served))
+        metric = aligned_nmse if self.aligned else nmse
+        ratios = metric(*self._at(self.served), per_user=True, db=False)
+        return 10 * (ratios + _NMSE_FLOOR).log10().mean()
+
+
+class Prepared(NamedTuple):
+    """A drop's window with the task's steps, its repaired history, and the entries that count."""
+
+    window: Window
+    given: Repaired
+    mask: Tensor | None
+    task: Task
+    array: PanelArray | None
+
+    @classmethod
+    def of(cls, window: Window, task: Task, array: PanelArray | None) -> "Prepared":
+        """Prepare a window that has the whole horizon, once for all models."""
+        window = task.narrowed(window)
+        given = task.repaired(window.past, array)
+        return cls(window, given, scored_entries(task, window), task, array)
+
+    def outcome(self, entrant: Entrant) -> Outcome:
+        """Let a model predict."""
+        task, count = self.task, self.window.history.shape[1]
+        predicted = entrant.predict(self.given, self.window.steps)[0]
+        pair = comparable(predicted, self.window.target, self.mask, task.repairs)
+        return Outcome(*pair, task.repairs.align, task.served(count), task.scored(count))
