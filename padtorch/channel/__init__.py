@@ -6,7 +6,7 @@ from padtorch.channel.cdl import CDL, AliasingWarning
 from padtorch.channel.drawn import SionnaUMa
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.impairments import Impairments, add_noise
-from padtorch.channel.mix import Mix
+from padtorch.channel.mix import Link, Mix
 from padtorch.channel.profile import AngleSpreadWarning, angle_spread
 from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario, doppler_per_sample
@@ -19,6 +19,7 @@ __all__ = [
     "AngleSpreadWarning",
     "Dynamics",
     "Impairments",
+    "Link",
     "Mix",
     "PanelArray",
     "Rays",

@@ -10,10 +10,12 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.impairments import Impairments
 from padtorch.channel.scenario import Scenario
+from padtorch.channel.sounding import Sounding
 from padtorch.channel.tables import TABLES
 from padtorch.core.checks import check_range
 
 _T = TypeVar("_T")
+_TONES_PER_PART = 6  # The fewest in a hop or on a comb.
 # Each fault with its range, from barely visible to a poor radio. The commonest are listed twice.
 _FAULTS = (
     *[("gain_jitter_db", 0.05, 1.5), ("phase_jitter_deg", 0.3, 10.0)] * 2,
@@ -57,6 +59,47 @@ def _dynamics(period_ms: float, generator: torch.Generator) -> Dynamics:
 
 
 @dataclass(frozen=True)
+class Link:
+    """One kind of link in a :class:`Mix`. What is left out stays as the mix drew it.
+
+    Args:
+        weight: How likely it is, beside the others.
+        sounding: When and where its users are heard. The horizon is what a sounding serves.
+        speed_kmh: The range of their speeds.
+        sample_period_ms: The length of a slot.
+        history: How many soundings.
+        impairments: The radio's faults.
+        align: Remove each sounding's phase, timing offset and gain.
+        fill_gaps: Take soundings that are all zero for lost.
+    """
+
+    weight: float = 1.0
+    sounding: Sounding = Sounding()  # noqa: RUF009 (frozen)
+    speed_kmh: tuple[float, float] | None = None
+    sample_period_ms: float | None = None
+    history: int | None = None
+    impairments: Impairments = Impairments()  # noqa: RUF009
+    align: bool = False
+    fill_gaps: bool = False
+
+    def __post_init__(self) -> None:
+        check_range(self.weight, "weight", 1e-9)
+
+    def applied(self, scenario: Scenario) -> Scenario:
+        """Return a scenario with this link's settings, and with room for its sounding."""
+        sounding = self.sounding
+        changes: dict[str, Any] = {
+            "speed_kmh": self.speed_kmh or scenario.speed_kmh,
+            "sample_period_ms": self.sample_period_ms or scenario.sample_period_ms,
+        }
+        if (parts := sounding.hops * sounding.comb) > 1:
+            changes["subcarriers"] = max(scenario.subcarriers, _TONES_PER_PART * parts)
+        if sounding.antenna_switching > 1:
+            changes["ue_array"] = Scenario.ue_array
+        return replace(scenario, **changes)
+
+
+@dataclass(frozen=True)
 class Mix:
     """Varies a scenario from draw to draw. Repeat an entry of a list to make it likelier.
 
@@ -72,6 +115,7 @@ class Mix:
         scaled_angles: The share of draws whose four angle spreads are random.
         changing: The share of draws with random blockage, turning and braking, or drift.
         faulty: The share of draws with one or two random faults of the radio.
+        links: Soundings, speeds and radios, for a model that takes times, observed and steps.
     """
 
     models: tuple[Literal["A", "B", "C", "D", "E"], ...] = ()
@@ -83,6 +127,7 @@ class Mix:
     scaled_angles: float = 0.0
     changing: float = 0.0
     faulty: float = 0.0
+    links: tuple[Link, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("scaled_angles", "changing", "faulty"):
@@ -113,6 +158,13 @@ class Mix:
             period_ms = changes.get("sample_period_ms", base.sample_period_ms)
             changes["dynamics"] = _dynamics(period_ms, generator)
         return replace(base, **changes)
+
+    def draw_link(self, generator: torch.Generator) -> Link | None:
+        """Return one of the ``links``, if there are any."""
+        if not self.links:
+            return None
+        weights = torch.tensor([link.weight for link in self.links], device="cpu")
+        return self.links[int(weights.float().multinomial(1, generator=generator))]
 
     def draw_faults(self, base: Impairments, generator: torch.Generator) -> Impairments:
         """Return ``base``, with further faults in the share ``faulty`` of the draws."""

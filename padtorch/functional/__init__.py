@@ -11,6 +11,7 @@ from padtorch.functional.linalg.gram import time_gram
 from padtorch.functional.linalg.recurrence import fit_recurrence, prediction_taps
 from padtorch.functional.linalg.solvers import pseudo_inverse_solve
 from padtorch.functional.linear_prediction import Solver, prony
+from padtorch.functional.neural_pad import neural_pad
 from padtorch.functional.off_grid_pad import find_paths, off_grid_pad
 from padtorch.functional.pad import pad
 from padtorch.functional.pooled_pad import pooled_pad
@@ -38,6 +39,7 @@ __all__ = [
     "live_tones",
     "lmmse_denoise",
     "lmmse_filter",
+    "neural_pad",
     "noise_power",
     "off_grid_pad",
     "pad",

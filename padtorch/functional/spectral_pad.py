@@ -24,6 +24,15 @@ def check_sounded(max_doppler: float | None, max_history: int) -> None:
     check_int(max_history, "max_history", low=2, high=128)
 
 
+def fitting_cost(given: History, filters: int, steps: int, max_history: int) -> float:
+    """Return the ``cost`` for :func:`map_histories` of fitting so many filters for each user."""
+    shape = given.data.shape
+    samples, entries = min(shape[-4], max_history), math.prod(shape[-3:])
+    tables = filters + (samples * (samples + 2 * steps) if given.sounding() else 0)
+    memory = samples * (entries + 2 * filters * samples + POINTS_PER_SAMPLE * tables)
+    return memory / (shape[-4] * entries)
+
+
 def spectral_pad(
     history: Tensor,
     grid: Grid,
@@ -63,15 +72,10 @@ def spectral_pad(
     warn_of_units(times, ahead)
 
     def predict(chunk: History) -> Forecast:
-        return fit_bins(without_stale(chunk), grid, max_doppler, budget).forecast(
-            constant(ahead, history.device)
-        )
+        model = fit_bins(without_stale(chunk), grid, max_doppler, budget)
+        return model.forecast(constant(ahead, history.device))
 
-    samples, entries = min(history.shape[-4], max_history), math.prod(history.shape[-3:])
     own = bin_count(grid[1] * grid[2] * history.shape[-1], budget, BUDGET)
-    tables = own + (samples * (samples + 2 * len(ahead)) if given.sounding() else 0)
-    memory = samples * (entries + 2 * own * samples + POINTS_PER_SAMPLE * tables)
-    cost = memory / (history.shape[-4] * entries)
-    return Forecast(
-        *map_histories(predict, given, method="SpectralPAD", newest=max_history, cost=cost)
-    )
+    cost = fitting_cost(given, own, len(ahead), max_history)
+    found = map_histories(predict, given, method="SpectralPAD", newest=max_history, cost=cost)
+    return Forecast(*found)

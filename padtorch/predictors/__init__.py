@@ -6,6 +6,7 @@ from padtorch.predictors.denoiser import LMMSEDenoiser, LongTermCovariance
 from padtorch.predictors.learned.base import LearnedPredictor, initialize
 from padtorch.predictors.learned.cnn import CNN
 from padtorch.predictors.learned.hybrid import Hybrid
+from padtorch.predictors.learned.neural_pad import NeuralPAD
 from padtorch.predictors.learned.sequence import GRU, LSTM, RNN, SequencePredictor, Transformer
 from padtorch.predictors.loading import SHIPPED, build_predictor, load_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
@@ -35,6 +36,7 @@ __all__ = [
     "LearnedPredictor",
     "LongTermCovariance",
     "NearestTone",
+    "NeuralPAD",
     "OffGridPAD",
     "Paths",
     "PooledPAD",

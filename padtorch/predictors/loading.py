@@ -14,8 +14,8 @@ from torch import nn
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, horizon_argument, horizon_steps, is_whole
 from padtorch.io.weights import WeightsInfo, read_weights
-from padtorch.predictors.base import Predictor, takes, takes_steps
-from padtorch.predictors.learned.base import LearnedPredictor, check_served
+from padtorch.predictors.base import Predictor, set_horizon, takes, takes_steps
+from padtorch.predictors.learned.base import LearnedPredictor, NetworkPredictor, check_served
 from padtorch.predictors.wrappers.adapter import Adapter
 
 SHIPPED = ("rnn", "hybrid")
@@ -153,14 +153,17 @@ def load_predictor(
         )
     tensors, info = read_weights(path)
     steps = horizon_steps(info.horizon if horizon is None else horizon)
-    check_served(steps, max(info.horizon))
     options = info.init_args | options
     if into is None and info.trained_on.get("instance"):
         raise ValueError(
             f"{path} was trained on an instance of {info.class_path}, whose arguments are unknown; "
             "build one, and pass it as load_predictor(..., into=module)"
         )
-    shares_weights = into is None and issubclass(module_class(info.class_path), LearnedPredictor)
+    cls = module_class(info.class_path) if into is None else type(into)
+    any_step = issubclass(cls, NetworkPredictor) and not issubclass(cls, LearnedPredictor)
+    if not any_step:
+        check_served(steps, max(info.horizon))
+    shares_weights = any_step or (into is None and issubclass(cls, LearnedPredictor))
     if shares_weights and info.task is None and info.trained_unevenly:
         options["min_history"] = 2  # Version 1 counted the soundings, and not the even samples.
     built_for = horizon_argument(steps if shares_weights else info.horizon)
@@ -169,6 +172,8 @@ def load_predictor(
     module = into
     if module is None:
         module = construct(info.class_path, options, array=array, horizon=built_for)
+    elif any_step:
+        set_horizon(module, steps)
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:

@@ -96,8 +96,9 @@ class Entrant:
     def caveats(self, name: str) -> list[str]:
         """Say in sentences where the model does not meet the task on equal terms."""
         found, task = [], self.task
-        record = getattr(self.trained_for, "task", None)
-        if record and (changes := wording.differences(Task.from_record(record), task)):
+        record: Any = getattr(self.trained_for, "task", None)
+        one_task = record and not record["mixed"]
+        if one_task and (changes := wording.differences(Task.from_record(record), task)):
             found.append(f"{name} was trained for another task: {'; '.join(changes)}.")
         if self.spacing not in (None, task.spacing):
             why = "as it was trained" if self.earlier else "so that it reaches the last step"

@@ -12,7 +12,7 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.cdl import CDL, AliasingWarning
 from padtorch.channel.drawn import Draw, SionnaUMa, array_of, call_draw
 from padtorch.channel.impairments import Impairments
-from padtorch.channel.mix import Mix, pick
+from padtorch.channel.mix import Link, Mix, pick
 from padtorch.channel.profile import AngleSpreadWarning
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.seeds import stream_generator
@@ -230,20 +230,33 @@ class ChannelDataModule(LightningDataModule):
         )
         return f"Training on {source}; {noise} (sample_snr_db){faults}."
 
+    def _setting(self, link: Link | None, choices: torch.Generator) -> tuple[Cutter, Task]:
+        """Return how one drop is cut, and its task."""
+        cutter = replace(self.cutter, count=pick(self.histories, choices))
+        if link is None:
+            return cutter, self.task
+        if link.sounding != Sounding():
+            cutter = Cutter(link.sounding, cutter.count, typed_steps(link.sounding.usual_horizon))
+        cutter = replace(cutter, count=link.history or cutter.count)
+        repairs = Repairs(link.align, link.fill_gaps)
+        return cutter, Task.of(cutter, repairs=repairs, all_slots=self.task.all_slots)
+
     def _clean(
         self,
         stream: StreamName,
+        cutter: Cutter,
+        link: Link | None,
         choices: torch.Generator,
         draws: torch.Generator,
         device: torch.device | str,
     ) -> tuple[Window, PanelArray | None]:
-        cutter = replace(self.cutter, count=pick(self.histories, choices))
         if self.file is not None:
             users, starts = self.split.pick(stream, cutter, self.users, choices)
             return read_window(self.file, cutter, users, starts, [choices], device), self.array
         draw, array = self.draw, self.array
         if draw is None:
             scenario = self.mix.draw(self.scenario, choices)
+            scenario = scenario if link is None else link.applied(scenario)
             array = scenario.bs_array
             if self.channel == "cdl":
                 with warnings.catch_warnings():
@@ -263,24 +276,26 @@ class ChannelDataModule(LightningDataModule):
         choices = stream_generator(self.seed, stream, index, 0)
         on_cpu = stream == "validation" or self.draw is not None
         draws = stream_generator(self.seed, stream, index, 1, device="cpu" if on_cpu else device)
-        window, array = self._clean(stream, choices, draws, device)
+        link = self.mix.draw_link(choices) if self.file is None and self.draw is None else None
+        cutter, task = self._setting(link, choices)
+        window, array = self._clean(stream, cutter, link, choices, draws, device)
         double = self.trainer is not None and self.trainer.precision == "64-true"
         clean, future = (x.to(torch.complex128 if double else torch.complex64) for x in window[:2])
 
-        snr_db, faults = None, self.mix.draw_faults(self.impairments, choices)
+        radio = self.impairments if link is None else link.impairments
+        snr_db, faults = None, self.mix.draw_faults(radio, choices)
         if self.snr_db is not None:
             low, high = self.snr_db
             level, chance = torch.rand(2, len(clean), generator=draws, device=draws.device)
             usual, high_snr = low + level * (high - low), high + level * (_HIGHEST_SNR_DB - high)
             snr_db = torch.where(chance < self.high_snr_share, high_snr, usual)
-        elif faults != self.impairments:  # The mix must not ask for unequal noise without any.
+        elif faults != radio:  # The mix must not ask for unequal noise without any.
             faults = replace(faults, antenna_noise_spread_db=0.0, tone_noise_spread_db=0.0)
         history = faults.measure(clean, snr_db, generator=draws)
         if self.file is not None:
             history = keep_lost(history, clean)
-        return Drop(
-            window.masked(history).history, future, array, window[2:], self.repairs, self.task
-        )
+        history = window.masked(history).history
+        return Drop(history, future, array, window[2:], task.repairs, task)
 
     def train_dataloader(self) -> range:
         return range(self.epoch_batches)

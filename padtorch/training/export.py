@@ -8,7 +8,7 @@ from torch import nn
 
 from padtorch.core.checks import Horizon, horizon_steps
 from padtorch.io.weights import WeightsInfo
-from padtorch.predictors.learned.base import LearnedPredictor
+from padtorch.predictors.learned.base import LearnedPredictor, NetworkPredictor
 from padtorch.predictors.learned.hybrid import Hybrid
 from padtorch.predictors.loading import Spec, module_class, split_spec
 from padtorch.predictors.wrappers.adapter import Adapter
@@ -23,7 +23,7 @@ def unwrapped(predictor: nn.Module) -> nn.Module:
 
 def _own_options(module: nn.Module, class_path: str) -> dict[str, Any] | None:
     """Return the options that rebuild an instance, if it knows them all and can be imported."""
-    if not isinstance(module, LearnedPredictor):
+    if not isinstance(module, NetworkPredictor):
         return None
     options = module.options()
     unknown = set(inspect.signature(type(module)).parameters) - set(options)
@@ -82,4 +82,5 @@ def describe_weights(
     if isinstance(module, Hybrid):
         options.pop("version", None)  # The tensors tell it.
     task = entrant.task.record() | {"built_for": built_for, "told": told}
+    task["mixed"] = bool(data.mix.links)  # Then no one task is its own.
     return WeightsInfo(source, options, steps, history, about, None if entrant.earlier else task)

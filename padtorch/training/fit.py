@@ -192,6 +192,8 @@ def fit(
         if talks:
             entrant = module.entrant_for(source.task, source.array)
             given = f"The model gets {entrant.describe()}."
+            if source.mix.links:
+                given = f"The model gets the soundings of {len(source.mix.links)} kinds of link."
             print(source.summary(), given, *entrant.caveats("It"), sep="\n", flush=True)
         if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
             report.unwritten = read_weights(best)

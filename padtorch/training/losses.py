@@ -6,21 +6,29 @@ from torch import Tensor
 
 from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
+from padtorch.core.elementary import abs2
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
+from padtorch.predictors.base import states_error
 from padtorch.task import Entrant, Repaired, Task
 from padtorch.task.scoring import comparable, scored_entries, user_errors
 
 _NMSE_FLOOR = 3e-5  # Errors below -45 dB are not worth pursuing at the cost of other users.
+_ERROR_FLOOR = 1e-6  # Errors below -60 dB are alike to any link.
+_TAIL = 3.0  # The shape of the error's distribution: the smaller, the less a rare jump counts.
 
 
 class Outcome(NamedTuple):
-    """A prediction and its target as they are scored, and the places of two sets of steps."""
+    """A prediction and its target as they are scored, and the places of two sets of steps.
+
+    ``stated`` is the stated error ``[user, steps]`` over the scored entries, if it is learned.
+    """
 
     predicted: Tensor
     target: Tensor
     aligned: bool
     served: list[int]
     scored: list[int]
+    stated: Tensor | None = None
 
     def _at(self, places: list[int]) -> tuple[Tensor, Tensor]:
         if len(places) == self.target.shape[1]:
@@ -37,8 +45,25 @@ class Outcome(NamedTuple):
         predicted, target = (x[:users].transpose(0, 1) for x in self._at(self.scored))
         return ezf_rate(predicted, target, snr_db).mean(0)
 
+    def _surprise(self, stated: Tensor) -> Tensor:
+        """Return the negative log-likelihood of the real errors ``e``, for the stated ones ``s``.
+
+        It is ``log s + (a + 1) log(1 + e / (a s))`` less ``log e``, which no model moves. That is a
+        Lomax distribution: a complex Gaussian error whose variance is itself uncertain.
+        """
+        metric = aligned_nmse if self.aligned else nmse
+        predicted, target = self._at(self.served)
+        ratios = metric(predicted.detach(), target, per_step=True, per_user=True, db=False)
+        real = ratios.nan_to_num(0.0) * abs2(target).mean((2, 3, 4))
+        excess = (real + _ERROR_FLOOR) / (stated[:, self.served] + _ERROR_FLOOR)
+        return ((_TAIL + 1) * (excess / _TAIL).log1p() - excess.log()).mean()
+
     def loss(self, name: str, snr_db: float) -> Tensor:
-        """Return the loss of this name."""
+        """Return the loss of this name, plus that of a stated error."""
+        accuracy = self._inaccuracy(name, snr_db)
+        return accuracy if self.stated is None else accuracy + self._surprise(self.stated)
+
+    def _inaccuracy(self, name: str, snr_db: float) -> Tensor:
         if name == "rate":
             return -self.rates(snr_db).mean()
         if name == "sgcs":
@@ -67,6 +92,11 @@ class Prepared(NamedTuple):
     def outcome(self, entrant: Entrant) -> Outcome:
         """Let a model predict."""
         task, count = self.task, self.window.history.shape[1]
-        predicted = entrant.predict(self.given, self.window.steps)[0]
+        learns_error = states_error(entrant.module) and any(
+            getattr(part, "learns_error", False) for part in entrant.module.modules()
+        )
+        predicted, *stated = entrant.predict(self.given, self.window.steps, learns_error)
+        if stated and self.mask is not None:
+            stated = [stated[0] * self.mask.expand(predicted.shape).float().mean((2, 3, 4))]
         pair = comparable(predicted, self.window.target, self.mask, task.repairs)
-        return Outcome(*pair, task.repairs.align, task.served(count), task.scored(count))
+        return Outcome(*pair, task.repairs.align, task.served(count), task.scored(count), *stated)

@@ -26,14 +26,33 @@ from padtorch.functional.doppler.user_fit import Band, UserFit, fit_user
 from padtorch.functional.linalg.gram import mean_diagonal
 
 BUDGET = 0.1
-_ROUGH_ROUNDS, _BIN_ROUNDS = 4, 2  # At the precision of the data, then in double.
-_ALIAS_ROUNDS = 2  # More, in a band beyond the sampling rate, where aliases must die out.
 _NYQUIST = 0.51
 _POOLING = 0.2
 _NEWEST, _OUTLIER = 3, 10.0  # Samples, and times the median model error.
 # With few snapshots the user's spectrum has taken up model error, so the bins start from more.
 _MODEL_ERROR_PER_SCATTER = 50.0
 _FILLED_NOISE = 2.0  # Over that of the soundings: gaps are filled with errors of about its size.
+
+
+class BinPlan(NamedTuple):
+    """How bins are grouped and fitted.
+
+    Attributes:
+        own: How many bins get a filter of their own.
+        by_beam: Whether the others share one filter for each beam, or one in all.
+        rough_rounds: The rounds at the precision of the data.
+        rounds: Those that follow in double precision.
+        alias_rounds: More of the last kind, in a band beyond the sampling rate, where aliases
+            must die out.
+        grids: On how many grids, with beams in between each other's, whole samples are fitted.
+    """
+
+    own: int
+    by_beam: bool = False
+    rough_rounds: int = 4
+    rounds: int = 2
+    alias_rounds: int = 2
+    grids: int = 1
 
 
 @traceable
@@ -76,82 +95,135 @@ class BinModel(NamedTuple):
         """
         taps, error = self.doppler.taps(ahead, self.seen)
         share = self.power() / self.power().sum(1, keepdim=True)
-        signs = evidence(self.doppler, self.user, taps, error, share, self.groups.stats.series)
+        series, own = self.groups.stats.series, self.groups.places.shape[1]
+        signs = evidence(self.doppler, self.user, taps, error, share, series, own)
         unexplained = self.doppler.model_error.mean(-1, keepdim=True).expand_as(error)
         return taps, torch.stack([error, unexplained], -1) * self.power()[..., None, None], signs
 
+    def predict(self, taps: Tensor, gain: Tensor) -> Tensor:
+        """Return the channel that the taps give, with a ``gain`` ``[user, filter, steps]``."""
+        future = self.filter(rescale(taps, gain[:, :, None]), self.bins)
+        future = keep_delay_subspace(future, self.bins, self.groups.stats.noise)
+        return self.shifted.from_bins(future)
+
     def forecast(self, ahead: Tensor) -> Forecast:
         """Predict at the times ``[steps]`` or ``[user, steps]``."""
-        taps, error, signs = self.wiener(ahead)
-        shrinkage, correction = (
-            constant(x, signs.device) for x in (calibration.SHRINKAGE, calibration.ERROR)
-        )
-        future = self.filter(rescale(taps, gains(signs, shrinkage)[:, :, None]), self.bins)
-        future = keep_delay_subspace(future, self.bins, self.groups.stats.noise)
-        return Forecast(
-            self.shifted.from_bins(future), stated_error(signs, correction, error).sum(1)
-        )
+        taps, parts, signs = self.wiener(ahead)
+        gain = gains(signs, constant(calibration.SHRINKAGE, signs.device))
+        error = stated_error(signs, constant(calibration.ERROR, signs.device), parts)
+        return Forecast(self.predict(taps, gain), error.sum(1))
 
 
-def _fit_whole(
-    history: History, grid: Grid, own: int, user: UserFit | Band, noise: Tensor | None = None
-) -> BinModel:
-    """Fit whole samples. ``user`` is the user's fit if there is one, and otherwise its band."""
+class _Grouped(NamedTuple):
+    """Whole samples in groups of bins. ``share`` of the samples were ``seen``."""
+
+    shifted: ShiftedGrid
+    bins: Tensor
+    groups: BinGroups
+    seen: Tensor | None
+    share: Tensor | float
+
+    def unit(self, gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Gram matrices and their noise as shares of their level, and that level."""
+        noise = self.groups.stats.noise[:, None]
+        level = mean_diagonal(gram) / self.share + noise
+        return gram * (1 / level)[..., None, None], noise / level, level
+
+    def of_user(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return :meth:`unit` of the mean over all bins."""
+        return self.unit(self.groups.stats.user_gram[:, None])
+
+    def pooled(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return :meth:`unit` of each group, pooled with its neighbours."""
+        stats = self.groups.stats
+        pool = stats.pooling(stats.noise.new_full((3,), _POOLING))
+        return self.unit(torch.view_as_complex(pool(as_real(stats.gram()))))
+
+
+def _group(
+    history: History, shifted: ShiftedGrid, plan: BinPlan, noise: Tensor | None = None
+) -> _Grouped:
+    """Group the bins of whole samples as PooledPAD does. The ``noise`` may be known."""
     present = None if history.observed is None else history.present
-    seen, share = (
-        (None, 1.0) if present is None else (present[:, None], nonzero(present.mean(-1, True)))
-    )
-    # 1. Group the bins as PooledPAD does.
-    shift = best_grid_shift(history.latest(), grid)
-    shifted = ShiftedGrid(grid, grid_ramp(history.data, grid, shift))
     bins = shifted.to_bins(history.data)
-    groups = group_bins(bins, grid, own, present=present)
-    stats = groups.stats if noise is None else groups.stats._replace(noise=noise)
-    grams = torch.view_as_complex(
-        stats.pooling(stats.noise.new_full((3,), _POOLING))(as_real(stats.gram()))
-    )
+    groups = group_bins(bins, shifted.grid, plan.own, plan.by_beam, present)
+    if noise is not None:
+        groups = groups._replace(stats=groups.stats._replace(noise=noise))
+    if present is None:
+        return _Grouped(shifted, bins, groups, None, 1.0)
+    return _Grouped(shifted, bins, groups, present[:, None], nonzero(present.mean(-1, True)))
 
-    def unit(gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        level = mean_diagonal(gram) / share + stats.noise[:, None]
-        return gram * (1 / level)[..., None, None], stats.noise[:, None] / level, level
 
-    # 2. Fit the whole user, on the band that explains it best.
-    gram, known, user_level = unit(stats.user_gram[:, None])
-    if isinstance(user, UserFit):
-        user = user._replace(scatter=user.model.deviance(gram, seen)[1])
-    else:
-        user = fit_user(history, gram, known[:, 0], seen, user)
-    # 3. From that start, fit each group.
-    grams, known, level = unit(grams)
+def _own_grids(history: History, grid: Grid, count: int) -> list[ShiftedGrid]:
+    """Return the grid that fits the user best, and others with their beams in between."""
+    shift = best_grid_shift(history.latest(), grid)
+    ramps = [grid_ramp(history.data, grid, shift, at / count) for at in range(count)]
+    return [ShiftedGrid(grid, ramp) for ramp in ramps]
+
+
+def _start(user: UserFit, user_level: Tensor, level: Tensor, noise: Tensor) -> DopplerModel:
+    """Return the model from which each group starts: the user's, at the group's ``level``."""
     dopplers, power, _, white, jumps, *_ = user.model
     shape, power = (-1, level.shape[1], -1), power / nonzero(power.sum(-1, keepdim=True))
     if jumps is not None:
         # An outlier among the newest samples may be a burst, which is as strong in every bin, or
         # the first sign of a jump, which is not. Each bin starts with both.
-        excess = (white - _OUTLIER * white.sort(-1).values[..., white.shape[-1] // 2, None]).relu()
-        excess = torch.nn.functional.pad(
-            excess[..., -_NEWEST:], (max(0, white.shape[-1] - _NEWEST), 0)
-        )
+        samples = white.shape[-1]
+        median = white.sort(-1).values[..., samples // 2, None]
+        newest_excess = (white - _OUTLIER * median).relu()[..., -_NEWEST:]
+        excess = torch.nn.functional.pad(newest_excess, (max(0, samples - _NEWEST), 0))
         white = white - excess * (1 - user_level / level).relu()[..., None]
-        jumps = jumps + torch.nn.functional.pad(excess[..., 1:], (0, 1))
+        jumps = (jumps + torch.nn.functional.pad(excess[..., 1:], (0, 1))).expand(shape)
     white = white * (1 + _MODEL_ERROR_PER_SCATTER * user.scatter.view(-1, 1, 1))
-    jumps = None if jumps is None else jumps.expand(shape)
-    start = DopplerModel(
-        dopplers, power.expand(shape), known[..., None], white.expand(shape), jumps
-    )
-    rough, floored, gaps = roughened(start, grams, seen, bins.dtype)
-    rough = rough.fit(floored, _ROUGH_ROUNDS, gaps, fast=True)
-    doppler = resumed(rough, dopplers, start.noise).fit(grams, _BIN_ROUNDS, seen, fast=True)
-    if history.times is not None:
-        wide = (user.band * usual_gap(history.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
-        if not readable(wide) or wide.any():
-            longer = doppler.fit(grams, _ALIAS_ROUNDS, seen, fast=True)
-            fitted: Any = {
-                name: getattr(longer, name).where(wide, getattr(doppler, name))
-                for name in ("power", "model_error", "jumps", "rank")
-            }
-            doppler = doppler._replace(**fitted)
-    return BinModel(shifted, bins, groups._replace(stats=stats), doppler, level, user, seen)
+    return DopplerModel(dopplers, power.expand(shape), noise[..., None], white.expand(shape), jumps)
+
+
+def _without_aliases(
+    model: DopplerModel, grams: Tensor, seen: Tensor | None, band: Tensor, rounds: int
+) -> DopplerModel:
+    """Fit on for the users whose band reaches beyond the sampling rate."""
+    wide = (band * usual_gap(model.grid.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
+    if readable(wide) and not wide.any():
+        return model
+    longer = model.fit(grams, rounds, seen, fast=True)
+    names = ("power", "model_error", "jumps", "rank")
+    fitted: Any = {name: getattr(longer, name).where(wide, getattr(model, name)) for name in names}
+    return model._replace(**fitted)
+
+
+def _fit_groups(grouped: _Grouped, user: UserFit, plan: BinPlan, uneven: bool) -> BinModel:
+    """Fit each group's model, from the user's."""
+    shifted, bins, groups, seen, _ = grouped
+    grams, noise, level = grouped.pooled()
+    start = _start(user, grouped.of_user()[2], level, noise)
+    loaded, loaded_grams, loaded_seen = roughened(start, grams, seen, bins.dtype)
+    loaded = loaded.fit(loaded_grams, plan.rough_rounds, loaded_seen, fast=True)
+    if uneven and not plan.rounds:
+        loaded = _without_aliases(loaded, loaded_grams, loaded_seen, user.band, plan.alias_rounds)
+    doppler = resumed(loaded, start.grid, start.noise)
+    if plan.rounds:
+        doppler = doppler.fit(grams, plan.rounds, seen, fast=True)
+    if uneven and plan.rounds:
+        doppler = _without_aliases(doppler, grams, seen, user.band, plan.alias_rounds)
+    return BinModel(shifted, bins, groups, doppler, level, user, seen)
+
+
+def _fit_whole(history: History, grid: Grid, plan: BinPlan, max_doppler: Band) -> list[BinModel]:
+    """Fit whole samples: first the user, on the band that explains it best, and then its bins."""
+    grouped = [_group(history, own, plan) for own in _own_grids(history, grid, plan.grids)]
+    gram, noise, _ = grouped[0].of_user()
+    user = fit_user(history, gram, noise[:, 0], grouped[0].seen, max_doppler)
+    return [_fit_groups(each, user, plan, history.times is not None) for each in grouped]
+
+
+def _fit_filled(
+    history: History, grid: Grid, plan: BinPlan, user: UserFit, noise: Tensor
+) -> BinModel:
+    """Fit samples whose gaps were filled, for which the user's fit and the noise are known."""
+    grouped = _group(history, _own_grids(history, grid, 1)[0], plan, noise)
+    scatter = user.model.deviance(grouped.of_user()[0], grouped.seen)[1]
+    user = user._replace(scatter=scatter)
+    return _fit_groups(grouped, user, plan, history.times is not None)
 
 
 def _completed(model: BinModel, data: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -175,7 +247,7 @@ def _completed(model: BinModel, data: Tensor, mask: Tensor) -> tuple[Tensor, Ten
     return whole, shifted.from_bins(smoother(whole))  # (3)
 
 
-def _fit_parts(history: History, grid: Grid, own: int, max_doppler: Band) -> BinModel:
+def _fit_parts(history: History, grid: Grid, plan: BinPlan, max_doppler: Band) -> BinModel:
     """Fit soundings that each cover some antennas or tones, by a step of EM."""
     data, present, real = history.data, history.present, history.data.real.dtype
     # 1. Fit the user to each entry's own samples, and fill the entry's gaps from those.
@@ -197,17 +269,23 @@ def _fit_parts(history: History, grid: Grid, own: int, max_doppler: Band) -> Bin
     mask = history.mask / share.to(real).view(-1, 1, 1, 1, 1)
     for _ in range(2):
         whole = History(filled, history.times, present[..., None, None, None] > 0)
-        model = _fit_whole(whole, grid, own, user, noise)._replace(
-            usable=usable.to(real)[:, None, None, None]
-        )
+        model = _fit_filled(whole, grid, plan, user, noise)
+        model = model._replace(usable=usable.to(real)[:, None, None, None])
         bins, smooth = _completed(model, data, mask)
         filled = smooth + rescale(data - smooth, mask)
     return model._replace(bins=bins)
 
 
+def fit_planned(history: History, grid: Grid, plan: BinPlan, max_doppler: Band) -> list[BinModel]:
+    """Fit a chunk of :func:`map_histories` on each grid. Partial soundings get one grid."""
+    if history.is_partial():
+        return [_fit_parts(history, grid, plan, max_doppler)]
+    return _fit_whole(history, grid, plan, max_doppler)
+
+
 def fit_bins(
     history: History, grid: Grid, max_doppler: Band = None, budget: float | None = None
 ) -> BinModel:
-    """Fit a chunk of :func:`map_histories`."""
+    """Do :func:`fit_planned` as SpectralPAD does."""
     own = bin_count(grid[1] * grid[2] * history.data.shape[-1], budget, BUDGET)
-    return (_fit_parts if history.is_partial() else _fit_whole)(history, grid, own, max_doppler)
+    return fit_planned(history, grid, BinPlan(own), max_doppler)[0]

@@ -28,7 +28,13 @@ ERROR = (
 
 
 def evidence(
-    model: DopplerModel, user: UserFit, taps: Tensor, error: Tensor, share: Tensor, series: Tensor
+    model: DopplerModel,
+    user: UserFit,
+    taps: Tensor,
+    error: Tensor,
+    share: Tensor,
+    series: Tensor,
+    own: int,
 ) -> Tensor:
     """Return the regressors ``[user, filter, steps, 16]``.
 
@@ -39,11 +45,12 @@ def evidence(
         error: ``[user, filter, steps]``, what the model states.
         share: ``[user, filter]``, of the user's power.
         series: ``[user, filter]``, how many series a filter was fitted to.
+        own: How many filters belong to a single bin.
     """
     power = model.power.sum(-1, keepdim=True)
     white = (model.noise + model.model_error).mean(-1, keepdim=True)
     relative = error / (power + 1e-9) + 1e-9
-    weak = torch.arange(share.shape[1], device=share.device)[:, None] == share.shape[1] - 1
+    weak = torch.arange(share.shape[1], device=share.device)[:, None] >= own
     times, passed = model.grid.times, white * abs2(taps).sum(-2) + 1e-30
     rank = ((0 * power + model.rank) / times.shape[1]).clamp(max=1)
     signs = [
@@ -69,9 +76,10 @@ def evidence(
     return torch.stack(torch.broadcast_tensors(*signs), -1)
 
 
-def gains(signs: Tensor, weights: Tensor) -> Tensor:
-    """Return the factor ``1 / (1 + exp(w . x) e)`` on each filter, for its relative error ``e``."""
-    return (signs @ weights + signs[..., 1]).neg().sigmoid()
+def gains(signs: Tensor, weights: Tensor, offset: Tensor | None = None) -> Tensor:
+    """Return each filter's factor ``1 / (1 + exp(w . x + offset) e)``, for its relative error."""
+    exponent = signs @ weights + signs[..., 1]
+    return (exponent if offset is None else exponent + offset).neg().sigmoid()
 
 
 def stated_error(signs: Tensor, weights: Tensor, parts: Tensor) -> Tensor:

@@ -54,6 +54,15 @@ def _updated(variance: Tensor, traces: Tensor) -> Tensor:
     return variance * of_filter * found.sum(1, True) / nonzero((expected * of_filter).sum(1, True))
 
 
+def _root(gram: Tensor) -> Tensor:
+    """Return a square root of each Gram matrix: a product with it would square the rounding."""
+    return factorize(regularize(gram, 0.1 * _LOADING)).flatten(0, 1)
+
+
+def _pairs(seen: Tensor | None) -> Tensor | None:
+    return None if seen is None else (seen[..., None] * seen[..., None, :])[:, :, None]
+
+
 @traceable
 class DopplerModel(NamedTuple):
     """Series of about unit power, whose samples have the covariance ``R``::
@@ -101,6 +110,29 @@ class DopplerModel(NamedTuple):
         total = (power + self.noise + self.model_error).add(power.clamp(min=1), alpha=self.loading)
         return steady, factor, unpack(signal.diagonal_scatter(total, dim1=-2, dim2=-1))
 
+    def _shared(self, x: Tensor) -> Tensor:
+        """Sum over the patterns of gaps that share one spectrum."""
+        return x if x.shape[1] == self.power.shape[1] else x.sum(1, keepdim=True)
+
+    def _traces(
+        self, root: Tensor, seen: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return ``a^H M a`` and ``a^H R^-1 a`` at each Doppler, ``M`` and ``R^-1``, and ``R0``."""
+        (users, filters), samples = self.power.shape[:2], root.shape[-1]
+        steady, factor, covariance = self._terms(seen)
+        whiten = _whitening(covariance.flatten(0, 1))
+        precision = whiten.mH.bmm(whiten)
+        pair = torch.stack([packed_square(precision.bmm(root)), pack(precision)], 1)
+        pair = pair.view(users, -1, 2, samples, samples)
+        # Rounding may leave either form below zero where a frequency is almost certain.
+        rounding = 4 * torch.finfo(self.power.dtype).eps
+        floor = self._shared(rounding * _diagonal(pair)[:, :, 1:].sum(-1, True))
+        pair = pair if mask is None else pair * mask
+        scaled = self._shared(pair if factor is None else pair * factor[:, :, None])
+        forms = self.grid.quadratic_form(scaled.flatten(1, 2)).unflatten(1, (filters, 2))
+        found, expected = forms.clamp(min=floor).unbind(2)
+        return found, expected, pair, steady
+
     def fit(
         self, gram: Tensor, rounds: int, seen: Tensor | None = None, fast: bool = False
     ) -> "DopplerModel":
@@ -118,39 +150,27 @@ class DopplerModel(NamedTuple):
                 spectrum.
             fast: Raise the factor on ``p`` to the power 1.25, which is stable and saves rounds.
         """
-        model, (users, filters), samples = self, self.power.shape[:2], gram.shape[-1]
-        blocks = _blocks(samples, self.power.dtype, gram.device).T
-        rounding = 4 * torch.finfo(self.power.dtype).eps
-        mask = None if seen is None else (seen[..., None] * seen[..., None, :])[:, :, None]
+        return self.fit_with_forms(gram, rounds, seen, fast)[0]
+
+    def fit_with_forms(
+        self, gram: Tensor, rounds: int, seen: Tensor | None, fast: bool
+    ) -> tuple["DopplerModel", Tensor, Tensor]:
+        """Do :meth:`fit`, and return the last round's factor on ``p`` and ``a^H R^-1 a`` too."""
+        model, root, mask = self, _root(gram), _pairs(seen)
+        blocks = _blocks(gram.shape[-1], self.power.dtype, gram.device).T
         terms = [self.model_error] if self.jumps is None else [self.model_error, self.jumps]
         variance = torch.stack(torch.broadcast_tensors(*terms), 2)
-        # Multiplying by the Gram matrix itself would square the rounding error.
-        root = factorize(regularize(gram, 0.1 * _LOADING)).flatten(0, 1)
-
-        def shared(x: Tensor) -> Tensor:
-            return x if x.shape[1] == filters else x.sum(1, keepdim=True)
-
         for _ in range(rounds):
-            steady, factor, covariance = model._terms(seen)
-            whiten = _whitening(covariance.flatten(0, 1))
-            precision = whiten.mH.bmm(whiten)
-            pair = torch.stack([packed_square(precision.bmm(root)), pack(precision)], 1)  # M, R^-1
-            pair = pair.view(users, -1, 2, samples, samples)
-            # Rounding may leave either form below zero where a frequency is almost certain.
-            floor = shared(rounding * _diagonal(pair)[:, :, 1:].sum(-1, True))
-            pair = pair if mask is None else pair * mask
-            scaled = shared(pair if factor is None else pair * factor[:, :, None])
-            forms = self.grid.quadratic_form(scaled.flatten(1, 2)).unflatten(1, (filters, 2))
-            found, expected = forms.clamp(min=floor).unbind(2)
+            found, expected, pair, steady = model._traces(root, seen, mask)
             ratio, before = found / expected, model.power
             power = before * (ratio * ratio.sqrt().sqrt() if fast else ratio)
             traces = [_diagonal(pair)]
             if self.jumps is not None:
                 traces.append((pair * steady[:, :, None]).flatten(-2) @ blocks)
-            variance = _updated(variance, shared(torch.stack(traces, 3)))
+            variance = _updated(variance, self._shared(torch.stack(traces, 3)))
             white, jumps, *_ = *variance.unbind(2), None
             model = model._replace(power=power, model_error=white, jumps=jumps)
-        return model._replace(rank=(before * expected).sum(-1, keepdim=True))
+        return model._replace(rank=(before * expected).sum(-1, keepdim=True)), ratio, expected
 
     def deviance(self, gram: Tensor, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return ``log det R + tr(R^-1 C)``, and how far ``C`` scatters around ``R``, ``[user]``.

@@ -44,8 +44,31 @@ def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Modu
     return network
 
 
-class LearnedPredictor(CarriesOptions, Predictor):
-    """A predictor whose weights are shared by all bins, so that they serve any array.
+def run_at_precision(network: nn.Module, features: Tensor) -> Any:
+    """Call a network at the precision of ``features``."""
+    tensors = dict(network.named_parameters()) | dict(network.named_buffers())
+    others = {
+        k: x for k, x in tensors.items() if x.is_floating_point() and x.dtype != features.dtype
+    }
+    if not others:
+        return network(features)
+    cast = {name: x.to(features.dtype) for name, x in others.items()}
+    return torch.func.functional_call(network, cast, (features,))
+
+
+class NetworkPredictor(CarriesOptions, Predictor):
+    """A predictor whose weights fit any array and horizon, and which knows its own options."""
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments that rebuild this module, less ``array`` and ``horizon``."""
+        names = inspect.signature(type(self)).parameters
+        return {
+            k: getattr(self, k) for k in names if k not in ("array", "horizon") and hasattr(self, k)
+        }
+
+
+class LearnedPredictor(NetworkPredictor):
+    """A predictor for even samples, whose weights are shared by all bins.
 
     The network runs at the precision of the input, also under autocast: the later steps of an
     extrapolation amplify half-precision rounding above the noise.
@@ -83,13 +106,6 @@ class LearnedPredictor(CarriesOptions, Predictor):
     def _check_steps(self, steps: Sequence[float]) -> None:
         check_served(steps, self.max_horizon)
 
-    def options(self) -> dict[str, Any]:
-        """Return the arguments that rebuild this module, less ``array`` and ``horizon``."""
-        names = inspect.signature(type(self)).parameters
-        return {
-            k: getattr(self, k) for k in names if k not in ("array", "horizon") and hasattr(self, k)
-        }
-
     def forward(
         self, history: Tensor, array: PanelArray | None = None, *, steps: Horizon | None = None
     ) -> Tensor:
@@ -120,9 +136,4 @@ class LearnedPredictor(CarriesOptions, Predictor):
         return 2.0
 
     def _run(self, features: Tensor) -> Any:
-        """Call the network at the precision of ``features``."""
-        weights = dict(self.network.named_parameters())
-        if all(weight.dtype == features.dtype for weight in weights.values()):
-            return self.network(features)
-        cast = {name: weight.to(features.dtype) for name, weight in weights.items()}
-        return torch.func.functional_call(self.network, cast, (features,))
+        return run_at_precision(self.network, features)
