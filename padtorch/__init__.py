@@ -11,12 +11,20 @@ from padtorch.channel import (
     SionnaUMa,
     Sounding,
     add_noise,
+    normalize_power,
     ray_bound,
 )
 from padtorch.core.chunks import chunk_memory
 from padtorch.core.history import Forecast
 from padtorch.functional import Solver
-from padtorch.io import ChannelFile, read_channels, sliding_windows, write_channels
+from padtorch.io import (
+    ChannelFile,
+    from_axes,
+    read_channels,
+    sliding_windows,
+    to_axes,
+    write_channels,
+)
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
 from padtorch.predictors import (
     CNN,
@@ -52,7 +60,7 @@ from padtorch.predictors import (
 
 _moved.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CDL",
@@ -98,12 +106,15 @@ __all__ = [
     "build_predictor",
     "chunk_memory",
     "ezf_rate",
+    "from_axes",
     "functional",
     "load_predictor",
     "nmse",
+    "normalize_power",
     "ray_bound",
     "read_channels",
     "sgcs",
     "sliding_windows",
+    "to_axes",
     "write_channels",
 ]

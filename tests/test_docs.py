@@ -37,6 +37,8 @@ def test_python_runs(page, tmp_path, monkeypatch):
 @each(HOW_TO)
 def test_a_how_to_ends_in_the_number_that_it_names(page, padtorch, capsys):
     text, names = page.read_text("utf-8"), {}
+    if "from sionna" in text:
+        pytest.importorskip("sionna")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -73,7 +75,7 @@ def test_commands_parse(page, monkeypatch):
         if program == "padtorch":
             command = importlib.import_module(f"padtorch.commands.{words[0]}")
             read = partial(parse, words[0], "", command.add_arguments)
-            assert command.read_options(read, words[1:]) if words[0] == "train" else read(words[1:])
+            assert getattr(command, "read_options", lambda read, x: read(x))(read, words[1:])
         elif program == "python":
             script = words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0]
             assert (ROOT / script).is_file()

@@ -9,10 +9,12 @@ import torch
 import padtorch as pt
 from padtorch.evaluation import Results
 from padtorch.io.weights import read_weights
+from padtorch.task import Entrant
+from padtorch.training import PredictorModule
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.fit import fit
 from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel, seeded
-from tests.stored import modules
+from tests.stored import modules, nr_link
 
 STORED = ROOT / "tests" / "stored"
 
@@ -111,10 +113,35 @@ def test_what_a_release_saved_whole_works_as_if_built_today(release):
 
 def test_the_saved_modules_cover_the_public_ones():
     kinds = {x for x in vars(pt).values() if isinstance(x, type) and issubclass(x, torch.nn.Module)}
-    assert {kind.__name__ for kind in kinds} - set(modules.second_release()) == {"Predictor", "CNN"}
+    assert {kind.__name__ for kind in kinds} - set(modules.second_release()) == {
+        "Predictor",
+        "CNN",
+        "NeuralPAD",
+    }
 
 
 def test_the_state_of_an_interpolated_module_loads():
     module = pt.build_predictor("tests.stored.modules.Own", ARRAY, [1.5])
     module.load_state_dict({"predictor.gain": torch.zeros(2, 1, 1, 1)})
     assert not module.module.gain.any()
+
+
+@pytest.mark.parametrize("name", nr_link.MODELS)
+@torch.no_grad()
+def test_what_release_3_trained_on_the_nr_link_keeps_its_grid(name):
+    drop, folder = nr_link.data().drop("validation", 0), STORED / "nr_link_v1"
+    expected = pt.read_channels(folder / f"{name}.npy")[:, drop.task.places]
+    module = PredictorModule.load_from_checkpoint(folder / f"{name}.ckpt", weights_only=True)
+    loaded = pt.load_predictor(folder / f"{name}.safetensors", drop.array)
+    for entrant in (module.entrant_for(drop.task, drop.array), Entrant(loaded, drop.task)):
+        assert_near(entrant.predict(drop.task.repaired(drop.window.past, None))[0], expected, 1e-3)
+        assert "as it was trained" in entrant.caveats(name)[0]
+
+
+@pytest.mark.parametrize("name", nr_link.MODELS)
+def test_its_checkpoints_resume_on_that_grid(name, tmp_path):
+    model = {"predictor": nr_link.MODELS[name], "learning_rate": 0.05}
+    start, trainer = STORED / "nr_link_v1" / f"{name}.ckpt", nr_link.QUIET | {"max_epochs": 2}
+    weights = fit(model, nr_link.data(), tmp_path, trainer=trainer, ckpt_path=start)
+    entrant = Entrant(pt.load_predictor(weights, modules.ARRAY), nr_link.data().task)
+    assert entrant.spacing == {"gru": 0.45, "plain": 1}[name]

@@ -4,7 +4,7 @@ columns: [rate_share, throughput, bler]
 users: 32
 sample_snr_db: 20
 all_slots: true
-aligned: true
+align: true
 scenario: {speed_kmh: 30}
 impairments: {phase_deg: 180, timing_taps: 0.5}
 sounding: {tdd_pattern: DDDSU, period_slots: 40, offsets_slots: [3, 14, 28, 34]}

@@ -5,7 +5,7 @@ from padtorch.channel.bound import ray_bound
 from padtorch.channel.cdl import CDL, AliasingWarning
 from padtorch.channel.drawn import SionnaUMa
 from padtorch.channel.dynamics import Dynamics
-from padtorch.channel.impairments import Impairments, add_noise
+from padtorch.channel.impairments import Impairments, add_noise, normalize_power
 from padtorch.channel.mix import Link, Mix
 from padtorch.channel.profile import AngleSpreadWarning, angle_spread
 from padtorch.channel.rays import Rays
@@ -30,6 +30,7 @@ __all__ = [
     "add_noise",
     "angle_spread",
     "doppler_per_sample",
+    "normalize_power",
     "ray_bound",
     "stream_generator",
 ]

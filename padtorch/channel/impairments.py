@@ -8,7 +8,29 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_range
-from padtorch.core.elementary import abs2, phasor
+from padtorch.core.elementary import abs2, item_rms, phasor, rescale
+
+
+def normalize_power(channel: Tensor, like: Tensor | None = None) -> Tensor:
+    """Scale each user of ``[..., time, rx, tx, freq]`` to a mean power of 1 for each entry.
+
+    :func:`add_noise` and :func:`padtorch.ezf_rate` take their SNR against that power, so a channel
+    with path loss needs this first. With ``like``, each user gets the factor that would normalise
+    that channel, such as its own history. Gradients pass, and an all-zero user stays zero.
+
+    >>> normalize_power(torch.full((1, 2, 1, 1, 1), 1e-7 + 0j)).real.flatten()
+    tensor([1., 1.])
+    """
+    like = channel if like is None else like
+    check_channel(channel, "channel")
+    check_channel(like, "like")
+    if like.shape[:-4] != channel.shape[:-4]:
+        raise ValueError(
+            f"like must have the channel's users {list(channel.shape[:-4])} before its last four "
+            f"axes, found the shape {list(like.shape)}"
+        )
+    size = item_rms(like.reshape(-1, *like.shape[-4:]))
+    return rescale(channel, 1 / size.view(*like.shape[:-4], 1, 1, 1, 1))
 
 
 def add_noise(
@@ -24,7 +46,8 @@ def add_noise(
         channel: ``[..., time, rx, tx, freq]``.
         snr_db: The sample SNR: a number, or a tensor with the channel's leading axes.
         generator: The source of randomness. Several share the first axis equally, in order.
-        power: The channel's power per entry, in the same form. The generator's is 1.
+        power: The channel's power per entry, in the same form. The generator's is 1, and
+            :func:`normalize_power` makes it so for any other channel.
     """
     check_channel(channel, "channel")
     if not isinstance(snr_db, Tensor):

@@ -33,7 +33,7 @@ from padtorch.evaluation.sweeps import flat_settings
 from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
-from padtorch.io.options import FileOptions, chosen
+from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.predictors.loading import NAMED, SHIPPED, weights_files
 
 MAX_CASES = 10_000
@@ -61,6 +61,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--plot_formats", type=list[str], default=["png"], help="Of png, pdf and svg."
+    )
+    parser.add_argument(
+        "--baseline",
+        type=str | None,
+        help="One of the methods. Each figure is followed by its difference from that one, with a "
+        "paired interval.",
     )
     parser.add_argument("--snr_db", type=float, default=20.0, help="The table's receiver SNR.")
     parser.add_argument(
@@ -121,7 +127,7 @@ def read_cases(options: Namespace) -> list[Case]:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Case, instantiate=False)
     base = flat_settings({key: options.as_dict()[key] for key in Case.__dataclass_fields__})
-    base["aligned"] = options.align or options.aligned
+    base["aligned"] = options.align or options.aligned  # A case may still switch it off.
     speed_given = base["scenario.speed_kmh"] is not None
     if not speed_given:
         base["scenario.speed_kmh"] = Scenario.speed_kmh
@@ -184,6 +190,7 @@ def run(options: Namespace) -> None:
     for kind in options.plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)
     methods, file = expand_all(options.methods), None
+    without_aligning = Repairs(fill_gaps=repairs.fill_gaps)
     aligns = repairs.align or any(isinstance(x, dict) and x.get("align") for x in methods)
     if aligns and options.columns == list(DEFAULT_COLUMNS):
         options.columns = list(ALIGNED_COLUMNS)
@@ -215,7 +222,8 @@ def run(options: Namespace) -> None:
             progress=progress,
             throughput=options.throughput,
             flops="flops_per_user" in options.columns,
-            repairs=repairs,
+            repairs=repairs if all(case.aligned for case in cases) else without_aligning,
+            baseline=options.baseline,
             announce=partial(print, flush=True) if reports else None,
         )
     if reports:

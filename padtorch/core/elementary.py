@@ -54,6 +54,13 @@ def rescale(x: Tensor, factor: Tensor) -> Tensor:
     return torch.view_as_complex(as_real(x) * factor[..., None])
 
 
+def item_rms(x: Tensor) -> Tensor:
+    """Return the root mean square of each item of a batch, at any scale; 1 if it is all zero."""
+    peak = item_scale(x)
+    power = abs2(rescale(x, 1 / peak)).mean(list(range(1, x.ndim)), keepdim=True)
+    return peak * nonzero(power).sqrt()
+
+
 def unit_power(x: Tensor) -> Tensor:
     """Scale each item of a batch to a mean power of 1. An all-zero item stays zero."""
     x = rescale(x, 1 / item_scale(x))

@@ -52,6 +52,7 @@ class Contender:
     calls: int = 1  # How many soundings the last call worked through.
     forecast: Callable[[Piece], Sequence[Tensor]] | None = None
     caveats: Callable[[str], list[str]] = field(default=lambda name: [])  # For the table's notes.
+    spec: str | None = None  # The name, path or file that it was asked for by.
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

@@ -22,9 +22,10 @@ _CURVES = (
     "nmse_db_by_tone",
     "nmse_db_by_instant",
 )
-_ADDED = (  # The fields of a row that versions 2 and 3 brought.
+_ADDED = (  # The fields of a row that versions 2, 3 and 4 brought.
     ("p99_nmse_db", "aligned_nmse_db", "adapter", "rate_share_by_step", "nmse_db_by_tone"),
     ("throughput", "bler", "nmse_db_by_instant", "flops_per_user"),
+    ("differences",),
 )
 
 
@@ -35,6 +36,10 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(entry) for entry in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _estimate(stored: dict[str, Any]) -> Estimate:
+    return Estimate(**{name: float(value) for name, value in stored.items()})
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,9 @@ class Results(Comparison):
             )
         for row in content["rows"]:
             for key in filter(row.get, ESTIMATES):
-                row[key] = Estimate(**{name: float(value) for name, value in row[key].items()})
+                row[key] = _estimate(row[key])
+            if row.get("differences"):
+                row["differences"] = {key: _estimate(x) for key, x in row["differences"].items()}
             for key in filter(row.get, _CURVES):
                 row[key] = [float(value) for value in row[key]]
             if isinstance(row.get("p99_nmse_db"), str):

@@ -4,7 +4,7 @@ import math
 from dataclasses import astuple, dataclass
 from typing import Any
 
-RESULTS_VERSION = 3
+RESULTS_VERSION = 4
 ESTIMATES = (
     "nmse_db",
     "mean_nmse",
@@ -34,10 +34,11 @@ class Row:
         kind: ``"predictor"``, ``"reference"`` or ``"bound"``.
         nmse_db: At the last step, or over all served slots with ``all_slots``; as are all figures
             but the next.
-        mean_nmse: Linear, and averaged over all steps.
+        mean_nmse: Linear, and averaged over all served slots.
         sum_rate: In bit/s/Hz for one drop.
         rate_share: The sum rate over that with perfect CSI of the same channels.
         ms_per_user: The time to predict all steps.
+        nmse_db_by_step: For each step of the horizon; NaN for a slot that is not served.
         p99_nmse_db: That of the 99th-percentile user. Files of version 1 lack it, and all below.
         aligned_nmse_db: Without each sample's common phase, timing and gain.
         adapter: How the method was fitted to the sounding or the target band, if it had to be.
@@ -48,6 +49,8 @@ class Row:
         bler: The share of blocks that failed.
         nmse_db_by_instant: After each count of soundings in the case's ``instants``.
         flops_per_user: Real operations to predict all steps, if they were counted.
+        differences: Each figure less that of the baseline, by name, with a paired interval. Files
+            of version 3 lack them.
     """
 
     case: str
@@ -71,12 +74,16 @@ class Row:
     bler: Estimate | None = None
     nmse_db_by_instant: list[float] | None = None
     flops_per_user: float | None = None
+    differences: dict[str, Estimate] | None = None
 
     def record(self) -> dict[str, Any]:
         """Return the names and figures as a flat dict; an interval's ends get _low and _high."""
         found: dict[str, Any] = {"case": self.case, "method": self.method, "kind": self.kind}
-        for key in ESTIMATES:
-            values = astuple(getattr(self, key) or Estimate(math.nan, math.nan, math.nan))
+        estimates = {key: getattr(self, key) for key in ESTIMATES}
+        if self.differences is not None:
+            estimates |= {f"{key}_difference": self.differences.get(key) for key in ESTIMATES}
+        for key, figure in estimates.items():
+            values = astuple(figure or Estimate(math.nan, math.nan, math.nan))
             found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
         rest = ("p99_nmse_db", "ms_per_user", "parameters", "adapter", "flops_per_user")
         return found | {key: getattr(self, key) for key in rest}

@@ -21,8 +21,9 @@ from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, MethodError, contender, is_reference
 from padtorch.evaluation.results import Results
 from padtorch.evaluation.rows import Row
-from padtorch.evaluation.scores import flops_per_user, score_drops, summarize
+from padtorch.evaluation.scores import flops_per_user, score_drops
 from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
+from padtorch.evaluation.summary import summarize
 from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
@@ -122,12 +123,29 @@ def _skip(failed: Mapping[str, Exception], rest: list[Contender], source: Source
         warnings.warn(f"{_case_name(source)}: skipped {name}: {error}", stacklevel=4)
 
 
+def _spec(method: Any) -> str | None:
+    """Return the name, class path or file by which a method is asked for."""
+    if isinstance(method, tuple):
+        return _spec(method[1])
+    source = method.get("class_path") if isinstance(method, Mapping) else method
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else None
+
+
+def _baseline_row(rows: list[Contender], baseline: str | None) -> Contender | None:
+    """Find the baseline by its name in tables, or else by how it was asked for."""
+    named = [row for row in rows if row.name == baseline]
+    asked = [row for row in rows if baseline is not None and row.spec == baseline]
+    return next(iter(named + asked), None)
+
+
 def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> list[Contender]:
     _check_history(methods, source)
     rows, refused = list[Contender](), {}
     for method in methods:
         try:
-            rows += filter(None, [contender(method, source, device)])
+            if (row := contender(method, source, device)) is not None:
+                row.spec = _spec(method)
+                rows.append(row)
         except FarHorizonError as error:
             if source.keep_within(error.reach):
                 return _rows(methods, source, device)
@@ -174,17 +192,6 @@ def _announce(sources: list[Source], say: Callable[[str], None]) -> None:
         say(f"{first}{more}. {text}")
 
 
-def _with_links(
-    rows: list[Row], number: int, sources: list[Source], sinrs: dict[Any, Any]
-) -> list[Row]:
-    """Add the throughput of the full drops of source ``number`` to the rows that have one."""
-    source = sources[number]
-    drops = range(source.users // source.per_drop * source.repeats)
-    linked = [row for row in rows if (number, row.method, 0) in sinrs]
-    traces = [np.stack([sinrs[number, row.method, drop] for drop in drops]) for row in linked]
-    return with_throughput(linked, traces, source.seed) + [row for row in rows if row not in linked]
-
-
 def _guarded(
     score: Callable[[list[Contender]], Any], rows: list[Contender]
 ) -> tuple[dict[Any, Any], dict[str, Any]]:
@@ -200,6 +207,75 @@ def _gather(scores: dict[Any, Any]) -> dict[Any, Any]:
     everyone: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(everyone, scores)
     return {key: score for part in everyone for key, score in part.items()}
+
+
+class _Run:
+    """The sources of a comparison, each one's rows, and the scores that they have got so far.
+
+    The first sources are the cases. With throughput, as many follow that run each case's link.
+    """
+
+    def __init__(
+        self, sources: list[Source], cases: int, methods: list[Method], device: torch.device
+    ) -> None:
+        self.sources, self.cases, self.device = sources, cases, device
+        self.plans = [_rows(methods, source, device) for source in sources]
+        self.scores: dict[tuple[int, str, int], Any] = {}  # By source, method and drop.
+        self.failures: dict[tuple[int, str], Exception] = {}
+
+    def baseline_name(self, baseline: str) -> str:
+        """Return the baseline's name in tables."""
+        for rows in self.plans:
+            if (row := _baseline_row(rows, baseline)) is not None:
+                return row.name
+        names = ", ".join(dict.fromkeys(row.name for rows in self.plans for row in rows))
+        raise ValueError(f"the baseline {baseline!r} is none of the methods ({names}); add it")
+
+    def blocks(self, world: int) -> list[tuple[int, range]]:
+        """List the work: each source's number, with some of its drops."""
+        numbered = enumerate(self.sources)
+        return [(at, x) for at, source in numbered for x in _blocks(source, self.device, world)]
+
+    def score(self, number: int, drops: range, snr_db: float) -> None:
+        """Run one block for the rows that have not failed."""
+        score: Any = partial(link_sinrs, snr_db=snr_db)
+        if number < self.cases:
+            score = partial(score_drops, snrs_db=(snr_db, *CURVE_SNRS_DB))
+        alive = [row for row in self.plans[number] if (number, row.name) not in self.failures]
+        for source in dict.fromkeys(row.source for row in alive):
+            rows = [row for row in alive if row.source is source]
+            found, errors = _guarded(partial(score, source, drops=drops, device=self.device), rows)
+            self.scores |= {(number, *key): value for key, value in found.items()}
+            self.failures |= {(number, method): error for method, error in errors.items()}
+
+    def _of(self, number: int, method: str, drops: int) -> list[Any]:
+        return [self.scores[number, method, drop] for drop in range(drops)]
+
+    def rows(self, number: int, name: str, baseline: str | None, flops: bool) -> list[Row]:
+        """Return the table's rows of one case."""
+        source = self.sources[number]
+        failed = {key[1]: x for key, x in self.failures.items() if key[0] % self.cases == number}
+        plan = [row for row in self.plans[number] if row.name not in failed]
+        _skip(failed, plan, source)
+        drops = source.groups * source.repeats
+        scores = {row.name: self._of(number, row.name, drops) for row in plan}
+        base = scores.get(baseline) if baseline else None
+        rows = [summarize(name, row, scores[row.name], base) for row in plan]
+        if flops:
+            counts = [flops_per_user(row, self.device) for row in plan]
+            rows = [replace(x, flops_per_user=n) for x, n in zip(rows, counts, strict=True)]
+        if len(self.sources) > self.cases:
+            return self._with_links(rows, number + self.cases, baseline)
+        return rows
+
+    def _with_links(self, rows: list[Row], number: int, baseline: str | None) -> list[Row]:
+        """Add the throughput of the full drops of source ``number`` to the rows that have one."""
+        source = self.sources[number]
+        drops = source.users // source.per_drop * source.repeats
+        linked = [row for row in rows if (number, row.method, 0) in self.scores]
+        others = [row for row in rows if (number, row.method, 0) not in self.scores]
+        traces = [np.stack(self._of(number, row.method, drops)) for row in linked]
+        return with_throughput(linked, traces, source.seed, baseline) + others
 
 
 @torch.no_grad()
@@ -220,6 +296,7 @@ def evaluate(
     flops: bool = False,
     repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
     announce: Callable[[str], None] | None = None,
+    baseline: str | None = None,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -242,8 +319,10 @@ def evaluate(
         throughput: Also run each drop for 12 soundings with link adaptation, for the delivered
             throughput and the BLER. It needs Sionna.
         flops: Also count each predictor's operations on one user; see :func:`count_flops`.
-        repairs: What to mend for all methods. Its options of aligning hold in ``aligned`` cases.
+        repairs: What to mend for all methods. With ``align``, every case is ``aligned``.
         announce: Called before the work, with a line on what methods are given in each case.
+        baseline: One of the methods, by its name here or in tables. Each row also gets its
+            ``differences`` from that one, with paired intervals.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -253,71 +332,35 @@ def evaluate(
     check_int(noise_draws, "noise_draws", high=10**6)
     if cases is None:
         cases = reference_cases() if file is None else Case()
-    cases, target = [cases] if isinstance(cases, Case) else list(cases), torch.device(device)
-    runs = []
+    cases, links = [cases] if isinstance(cases, Case) else list(cases), []
+    if repairs.align:
+        cases = [replace(case, aligned=True) for case in cases]
     if throughput:
         require_sionna("throughput needs")
-        runs = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
-    sources = _sources([*cases, *runs], seed, file, array, stride, noise_draws)
+        links = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
+    sources = _sources([*cases, *links], seed, file, array, stride, noise_draws)
     for source in sources:
-        source.repairs = repairs.aligning(source.case.aligned)
-    listed = expand_all(methods)
+        source.repairs = replace(repairs, align=source.case.aligned)
     for source in sources[len(cases) :]:
         source.run_link(SOUNDINGS)
-    plans = [_rows(listed, source, target) for source in sources]  # Fails before any long work.
+    run = _Run(sources, len(cases), expand_all(methods), torch.device(device))  # It fails early.
+    baseline = baseline and run.baseline_name(baseline)
     if announce is not None:
         _announce(sources[: len(cases)], announce)
-    rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
-    work = [
-        (number, drops)
-        for number, source in enumerate(sources)
-        for drops in _blocks(source, target, world)
-    ][rank::world]
 
-    scores: dict[tuple[int, str, int], Any] = {}  # By source, method and drop.
-    failures: dict[tuple[int, str], Exception] = {}
+    rank, world = (distributed.get_rank(), distributed.get_world_size()) if share_work else (0, 1)
+    work = run.blocks(world)[rank::world]
     for done, (number, drops) in enumerate(work, 1):
-        score: Any = partial(link_sinrs, drops=drops, snr_db=snr_db, device=target)
-        if number < len(cases):
-            score = partial(
-                score_drops, drops=drops, snrs_db=(snr_db, *CURVE_SNRS_DB), device=target
-            )
-        for source in dict.fromkeys(row.source for row in plans[number]):
-            rows = [
-                x for x in plans[number] if x.source is source and (number, x.name) not in failures
-            ]
-            found, errors = _guarded(partial(score, source), rows)
-            scores |= {(number, *key): value for key, value in found.items()}
-            failures |= {(number, method): error for method, error in errors.items()}
+        run.score(number, drops, snr_db)
         if progress is not None:
             progress(done, len(work))
     if share_work:
-        scores, failures = _gather(scores), _gather(failures)
+        run.scores, run.failures = _gather(run.scores), _gather(run.failures)
 
     names = _distinct([_case_name(source) for source in sources[: len(cases)]])
-    settings, table = {}, []
-    for number, (name, source) in enumerate(zip(names, sources, strict=False)):
-        failed = {key[1]: x for key, x in failures.items() if key[0] % len(cases) == number}
-        plans[number] = [row for row in plans[number] if row.name not in failed]
-        _skip(failed, plans[number], source)
-        settings[name] = source.settings()
-        drops = range(source.groups * source.repeats)
-        found_rows = [
-            summarize(name, row, [scores[number, row.name, drop] for drop in drops])
-            for row in plans[number]
-        ]
-        if flops:
-            pairs = zip(found_rows, plans[number], strict=True)
-            found_rows = [
-                replace(x, flops_per_user=flops_per_user(row, target)) for x, row in pairs
-            ]
-        table += (
-            _with_links(found_rows, number + len(cases), sources, scores) if runs else found_rows
-        )
-    run = {
-        "padtorch": __version__,
-        "torch": str(torch.__version__),
-        "device": str(target),
-        "seed": seed,
-    }
-    return Results(table, settings, snr_db, list(CURVE_SNRS_DB), run)
+    table = [row for at, name in enumerate(names) for row in run.rows(at, name, baseline, flops)]
+    settings = {name: source.settings() for name, source in zip(names, sources, strict=False)}
+    versions = {"padtorch": __version__, "torch": str(torch.__version__)}
+    about = versions | {"device": str(run.device), "seed": seed}
+    about |= {"baseline": baseline} if baseline else {}
+    return Results(table, settings, snr_db, list(CURVE_SNRS_DB), about)

@@ -1,10 +1,9 @@
-"""Scoring drops, and reducing the scores to a row."""
+"""Scoring drops."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +12,8 @@ from torch import Tensor
 from padtorch.channel.windows import Window
 from padtorch.core.checks import ShortHistoryError
 from padtorch.core.elementary import abs2
-from padtorch.evaluation.flops import count_flops
-from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
+from padtorch.evaluation.flops import counted_flops
 from padtorch.evaluation.methods import Contender
-from padtorch.evaluation.rows import Estimate, Row
 from padtorch.evaluation.sources import Piece, Source
 from padtorch.evaluation.timing import clock
 from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
@@ -86,7 +83,10 @@ def flops_per_user(row: Contender, device: torch.device) -> float | None:
     source = row.source
     raw = source.task.narrowed(source.cutter.split(next(source.pieces([0], device)).window)[-1])
     piece = _first_user(Piece(raw.newest(source.case.history), None, raw), source)
-    return count_flops(partial(row.predict, piece)) / row.calls
+    count, uncounted = counted_flops(partial(row.predict, piece))
+    if uncounted:
+        source.notes.append(f"The FLOPs of {row.name} leave out {', '.join(uncounted)}.")
+    return count / row.calls
 
 
 def _timed(row: Contender, piece: Piece, device: torch.device, last: bool) -> tuple[Tensor, float]:
@@ -166,71 +166,3 @@ def score_drops(
         ):
             scores[name, drop] = Score(*values, each)  # type: ignore[call-arg]
     return scores
-
-
-def _decibels(ratio: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return 10 * np.log10(ratio)
-
-
-def _independent(
-    values: np.ndarray,
-    source: Source,
-    figure: Callable[..., np.ndarray] = np.asarray,
-    **limits: Any,
-) -> Estimate:
-    """Estimate from ``[user or group, repeat, ...]``.
-
-    A user's windows and noise draws are not independent, so they are averaged before resampling.
-    With too few users, such as one long recording, stretches of time stand in for them.
-    """
-    whole = estimate(values.mean(1), figure, **limits)
-    if len(values) >= FEWEST_SAMPLES:
-        return whole
-    windows = values.mean(0).reshape(-1, source.windows, *values.shape[2:]).mean(0)
-    stretches = np.stack([part.mean(0) for part in np.array_split(windows, source.stretches)])
-    value, low, high = astuple(estimate(stretches, figure, **limits))
-    return Estimate(whole.value, low + whole.value - value, high + whole.value - value)
-
-
-def summarize(case_name: str, row: Contender, scores: list[Score]) -> Row:
-    """Reduce a row's scores, given in the order of the drops."""
-    source, task = row.source, row.source.task
-    groups = [scores[at : at + source.repeats] for at in range(0, len(scores), source.repeats)]
-
-    def by_group(field: str) -> list[np.ndarray]:
-        return [np.stack([getattr(score, field) for score in group]) for group in groups]
-
-    ratio, aligned, similarity = (
-        np.concatenate([x.swapaxes(0, 1) for x in by_group(field)])
-        for field in ("ratio", "aligned", "sgcs")
-    )
-    full = source.users // source.per_drop
-    rates, perfect = (np.stack(by_group(field)[:full]) for field in ("rates", "perfect_rate"))
-    error = ratio[..., task.scored(source.cutter.count)].mean(-1)
-    shares = np.stack([rates[:, :, 0].mean(-1), perfect.mean(-1)], -1)
-    by_step = rates[:, :, 0].mean((0, 1)) / perfect.mean((0, 1))
-    by_tone = np.mean([score.by_tone for score in scores], 0)
-    errors_by_step = np.full(len(task.horizon), np.nan)  # No method predicts unserved slots.
-    errors_by_step[task.places] = ratio.mean((0, 1))
-    timed, positive = row.kind == "predictor", (0, math.inf)
-    return Row(
-        case=case_name,
-        method=row.name,
-        kind=row.kind,
-        nmse_db=_independent(error, source, _decibels),
-        mean_nmse=_independent(ratio.mean(-1), source, limits=positive),
-        sgcs=_independent(similarity, source, limits=(0, 1 + 1e-6)),
-        sum_rate=_independent(shares[..., 0], source, limits=positive),
-        rate_share=_independent(shares, source, lambda m: m[..., 0] / m[..., 1], limits=positive),
-        ms_per_user=1e3 * float(np.median([score.seconds for score in scores])) if timed else None,
-        parameters=row.parameters if timed else None,
-        nmse_db_by_step=_decibels(errors_by_step).tolist(),
-        sum_rate_by_snr=rates[:, :, 1:].mean((0, 1, 3)).tolist(),
-        p99_nmse_db=float(_decibels(np.quantile(error, 0.99, method="higher"))),
-        aligned_nmse_db=_independent(aligned, source, _decibels),
-        adapter=row.adapter,
-        rate_share_by_step=by_step.tolist() if source.case.all_slots else None,
-        nmse_db_by_tone=_decibels(by_tone).tolist() if source.case.target_band else None,
-        nmse_db_by_instant=_decibels(np.mean([x.by_instant for x in scores], 0)).tolist() or None,
-    )

@@ -4,9 +4,11 @@ import csv
 import html
 import io
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from types import MappingProxyType
+from typing import Any
 
 from rich import box
 from rich.table import Table
@@ -55,6 +57,14 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
 )
 DEFAULT_COLUMNS = ("nmse_db", "p99_nmse_db", "sum_rate", "rate_share", "ms_per_user")
 ALIGNED_COLUMNS = ("aligned_nmse_db", "sgcs", "sum_rate", "rate_share", "ms_per_user")
+_ALIGNED_NOTE = (
+    "The soundings were aligned in phase, timing and gain{}, and the NMSE ignores those three."
+)
+_ADAPTERS = {
+    "gaps filled": "need even samples, and got the soundings with their gaps filled",
+    "each part alone, gaps filled": "need whole samples, and got each part with its gaps filled",
+    "nearest sounded tone": "predict no other band, and gave the nearest sounded tone",
+}
 _MARKDOWN = str.maketrans({c: f"\\{c}" for c in "\\|<*_`[$"} | {"\n": " "})
 _LATEX = str.maketrans(
     {c: f"\\{c}" for c in "&%$#_{}"}
@@ -66,12 +76,31 @@ _LATEX = str.maketrans(
 
 def shown_rows(results: Comparison) -> list[Row]:
     """Return the rows as tables show them: the plain NMSE means nothing in an aligned case."""
-    return [
-        replace(row, nmse_db=row.aligned_nmse_db, p99_nmse_db=None)
-        if results.cases[row.case].get("aligned") and row.aligned_nmse_db
-        else row
-        for row in results.rows
-    ]
+
+    def shown(row: Row) -> Row:
+        if not (results.cases[row.case].get("aligned") and row.aligned_nmse_db):
+            return row
+        changes = row.differences
+        changes = changes and changes | {"nmse_db": changes["aligned_nmse_db"]}
+        return replace(row, nmse_db=row.aligned_nmse_db, p99_nmse_db=None, differences=changes)
+
+    return [shown(row) for row in results.rows]
+
+
+def _cell(row: Row, column: str) -> str:
+    """Write a figure, and after it in brackets its difference from the baseline."""
+    write = COLUMNS[column][1]
+    change = (row.differences or {}).get(column)
+    if change is None or not math.isfinite(change.value) or astuple(change) == (0, 0, 0):
+        return write(row)
+    changed: dict[str, Any] = {column: change}
+    return f"{write(row)} ({'+' * (change.value >= 0)}{write(replace(row, **changed))})"
+
+
+def _explained(adapter: str) -> str:
+    """Turn the few words of a row's ``adapter`` into the start of a sentence."""
+    parts = [_ADAPTERS.get(part, part) for part in re.split(r", (?=nearest)", adapter)]
+    return f"These methods {', and '.join(parts)}"
 
 
 def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
@@ -81,11 +110,14 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
-    where = "all cases" if len(aligned) == len(results.cases) > 1 else "; ".join(aligned)
-    notes = [f"Aligned samples and NMSE: {where}."] if aligned else []
+    where = " and ".join(f'"{case}"' for case in aligned)
+    where = "" if len(aligned) == len({row.case for row in rows}) else f" in {where}"
+    notes = [_ALIGNED_NOTE.format(where)] if aligned else []
+    if baseline := results.run.get("baseline"):
+        notes.append(f"In brackets is the difference from {baseline}, with a paired interval.")
     cases = dict.fromkeys(row.case for row in rows)
     notes += dict.fromkeys(note for case in cases for note in results.cases[case].get("notes", ()))
-    return notes + [f"{note.capitalize()}: {', '.join(names)}." for note, names in methods.items()]
+    return notes + [f"{_explained(note)}: {', '.join(names)}." for note, names in methods.items()]
 
 
 def terminal_table(
@@ -112,7 +144,7 @@ def terminal_table(
     for key in columns:
         table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
     for row in replace(results, rows=shown_rows(results)).of_case(case):
-        cells = (COLUMNS[key][1](row) for key in columns)
+        cells = (_cell(row, key) for key in columns)
         table.add_row(Text(row.method), *cells, style="" if row.kind == "predictor" else "italic")
     return table
 
@@ -132,14 +164,14 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     for method in dict.fromkeys(row.method for row in results.rows):
         rows = {row.case: row for row in results.rows if row.method == method}
         cells = [
-            " / ".join(COLUMNS[key][1](rows[case]) for key in figures) if case in rows else ""
+            " / ".join(_cell(rows[case], key) for key in figures) if case in rows else ""
             for case in results.cases
         ]
         first = next(iter(rows.values()))
         lines.append([method, *cells, *(COLUMNS[key][1](first) for key in shared)])
     if len(results.cases) == 1 and len(figures) > 1:  # There is room for a column each.
         lines = [[*results.cases, *(COLUMNS[key][0] for key in columns)]]
-        lines += [[r.method, *(COLUMNS[key][1](r) for key in columns)] for r in results.rows]
+        lines += [[r.method, *(_cell(r, key) for key in columns)] for r in results.rows]
     elif len(results.cases) >= len(lines):
         lines = [list(column) for column in zip(*lines, strict=True)]
     return lines
@@ -192,11 +224,16 @@ def _text_cell(name: str) -> str:
 def csv_table(results: Comparison) -> str:
     """Return the text of results.csv: one line for each case and method."""
     text = io.StringIO()
-    records = [record | {"format_version": RESULTS_VERSION} for record in results.records()]
+    version = RESULTS_VERSION if results.run.get("baseline") else 3  # The oldest that holds it all.
+    records = [record | {"format_version": version} for record in results.records()]
+    keys = list(dict.fromkeys(key for record in records for key in record))
     # The columns of earlier versions keep their places.
-    later = [key for key in records[0] if key.startswith(("aligned", "p99", "adapter"))]
-    later += [key for key in records[0] if key.startswith(("throughput", "bler", "flops"))]
-    writer = csv.DictWriter(text, [key for key in records[0] if key not in later] + later)
+    versions = ("aligned|p99|adapter", "throughput|bler|flops", r"\w+_difference")
+
+    def added_in(key: str) -> int:
+        return max((at for at, names in enumerate(versions, 2) if re.match(names, key)), default=1)
+
+    writer = csv.DictWriter(text, sorted(keys, key=added_in))
     writer.writeheader()
     writer.writerows(r | {key: _text_cell(r[key]) for key in ("case", "method")} for r in records)
     return text.getvalue()

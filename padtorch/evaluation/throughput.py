@@ -23,6 +23,9 @@ from padtorch.metrics.rate import ezf_precoder, irc_sinr
 
 SOUNDINGS = 12  # For which each link runs.
 _BLER_TARGET = 0.1
+# The most that the outer loop may take off a promise. A stale prediction promises perfect nulls, so
+# it errs by more than the 20 dB that Sionna allows by default.
+_LARGEST_OFFSET_DB = 60.0
 _WARM_UP_SLOTS = 80  # The outer loop settles on this many, by going through the same run before.
 _RESOURCE_ELEMENTS = 144  # Of one tone in a slot: a resource block with 12 symbols of data.
 _TABLE = {"mcs_table_index": 2, "mcs_category": 1}  # Up to 256-QAM, on the PDSCH.
@@ -70,7 +73,7 @@ def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tens
 
         slots, links, tones = real.shape
         phy, eesm = PHYAbstraction(), EESM()
-        loop = OuterLoopLinkAdaptation(phy, links, _BLER_TARGET)
+        loop = OuterLoopLinkAdaptation(phy, links, _BLER_TARGET, offset_max=_LARGEST_OFFSET_DB)
         elements = torch.full((links,), _RESOURCE_ELEMENTS * tones, dtype=torch.int32)
         mcs, feedback, blocks = torch.full_like(elements, 14), None, []
 
@@ -87,7 +90,9 @@ def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tens
     return bits, failures
 
 
-def with_throughput(rows: list[Row], sinrs: list[np.ndarray], seed: int) -> list[Row]:
+def with_throughput(
+    rows: list[Row], sinrs: list[np.ndarray], seed: int, baseline: str | None = None
+) -> list[Row]:
     """Add the throughput to rows, from each one's ``[drop, kind, slot, user, freq]``.
 
     A method that states its error gets a second row, whose MCS uses that.
@@ -101,12 +106,19 @@ def with_throughput(rows: list[Row], sinrs: list[np.ndarray], seed: int) -> list
     )
     figures = adapt_links(real.flatten(1, 3), promised.flatten(1, 3), seed)
     bits, failures = (x.view(real.shape[1:4]).double().numpy() for x in figures)
-    return [
-        replace(
+    by_drop = {"throughput": bits.sum(-1), "bler": failures.mean(-1)}
+    base = next((at for at, (row, *_) in enumerate(variants) if row.method == baseline), None)
+    found = []
+    for at, (row, _, kind) in enumerate(variants):
+        differences = row.differences
+        if differences is not None and base is not None:
+            differences = differences | {k: estimate(x[at] - x[base]) for k, x in by_drop.items()}
+        linked = replace(
             row,
             method=row.method if kind == 1 else f"{row.method}, MCS from its error",
-            throughput=estimate(bits[at].sum(-1), limits=(0, math.inf)),
-            bler=estimate(failures[at].mean(-1), limits=(0, 1)),
+            throughput=estimate(by_drop["throughput"][at], limits=(0, math.inf)),
+            bler=estimate(by_drop["bler"][at], limits=(0, 1)),
+            differences=differences,
         )
-        for at, (row, _, kind) in enumerate(variants)
-    ]
+        found.append(linked)
+    return found

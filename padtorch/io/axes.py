@@ -153,13 +153,14 @@ class Layout:
             )
         return found
 
-    def _permutation(self) -> list[int]:
+    def permutation(self) -> list[int]:
+        """Return the array's axes in our order."""
         return sorted(range(len(self.names)), key=lambda axis: _ORDER.index(self.names[axis]))
 
     def to_standard(self, block: np.ndarray) -> np.ndarray:
         """Turn a block of the array into a complex ``[batch, time, rx, tx, freq]``."""
         shape = Layout(self.names, block.shape).shape
-        block = block.transpose(self._permutation())
+        block = block.transpose(self.permutation())
         if "complex" in self.names:
             block = join_parts(block[..., 0], block[..., 1])
         return block.reshape(shape)
@@ -168,7 +169,7 @@ class Layout:
         """Invert :meth:`to_standard` for the block that belongs at ``index``."""
         if "complex" in self.names:
             block = np.stack([block.real, block.imag], -1)
-        sizes, order = block_shape(index, self.sizes), self._permutation()
+        sizes, order = block_shape(index, self.sizes), self.permutation()
         return block.reshape([sizes[axis] for axis in order]).transpose(np.argsort(order))
 
 

@@ -16,6 +16,7 @@ from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
 from padtorch.io.axes import PRESETS, antenna_order, parse_axes
 from padtorch.io.parts import PathName, Stored, blame, open_part
+from padtorch.io.tensors import from_axes
 from padtorch.io.tone_order import looks_fft_ordered
 
 BLOCK_BYTES = 128 << 20  # How much of a file to hold at once when streaming.
@@ -358,7 +359,8 @@ def read_channels(
 
     The scale is kept, and so is the precision unless ``dtype`` is given. With ``window``, each
     recording is cut into windows of that many samples, ``stride`` apart, which join the batch
-    axis. :class:`ChannelFile` explains the other arguments, and reads large files in blocks.
+    axis. :class:`ChannelFile` explains the other arguments, and reads large files in blocks. A
+    tensor keeps its gradient; :func:`from_axes` does only that, and is faster.
     """
     check_choice(dtype, "dtype", (None, torch.complex64, torch.complex128))
     file = ChannelFile(
@@ -371,10 +373,14 @@ def read_channels(
         array=array,
         fft_order=fft_order,
     )
+    values = file.read()
+    if isinstance(path, Tensor) and path.requires_grad and target is None:
+        tracked = from_axes(path, axes or " ".join(file.layout.names), array)
+        values = torch.fft.fftshift(tracked, -1) if fft_order else tracked
     if window is None:
-        return file.read().to(dtype=dtype)
+        return values.to(dtype=dtype)
     file.require_samples(window, "a window")
-    windows = sliding_windows(file.read().to(dtype=dtype), window, stride)
+    windows = sliding_windows(values.to(dtype=dtype), window, stride)
     check_memory(windows.numel() * windows.element_size(), f"{file.path}: its windows")
     return windows.flatten(0, 1)
 

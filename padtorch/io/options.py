@@ -3,7 +3,7 @@
 Each field's ``help`` is the text of its flag.
 """
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from padtorch.channel.array import PanelArray
@@ -58,10 +58,6 @@ class Repairs:
     def __post_init__(self) -> None:
         if (self.per_antenna or self.per_rx or self.tones is not None) and not self.align:
             raise ValueError("per_antenna, per_rx and tones are options of aligning; add align")
-
-    def aligning(self, align: bool) -> "Repairs":
-        """Return these repairs with aligning switched on, or off with all its options."""
-        return replace(self, align=True) if align else Repairs(fill_gaps=self.fill_gaps)
 
 
 def chosen(kind: type, given: Any) -> dict[str, Any]:

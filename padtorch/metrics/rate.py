@@ -95,7 +95,8 @@ def ezf_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
 
     Args:
         predicted: ``[..., user, rx, tx, freq]``, at any scale.
-        actual: The same shape. ``snr_db`` is the SNR where it has unit power per entry.
+        actual: The same shape. ``snr_db`` is the SNR where it has unit power per entry, which
+            :func:`padtorch.normalize_power` gives it.
         snr_db: The receiver noise is ``10^(-snr_db / 10)``.
 
     Returns:

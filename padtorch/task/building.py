@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from torch import nn
 
@@ -63,7 +64,8 @@ def build_model(
     if takes_fractions(cls):
         return build(horizon_argument(steps)), horizon_argument(steps)
     if is_whole(task.horizon) and spacing in (None, 1):
-        return build(horizon_argument(task.horizon)), horizon_argument(task.horizon)
+        with suppress(TypeError):  # It may know only a count.
+            return build(horizon_argument(task.horizon)), horizon_argument(task.horizon)
     count, timed = math.ceil(max(steps)), spacing is None and "times" in arguments
     module = build(count)
     if (timed or holds_predictor(module)) and (listed := _for_list(build, steps)) is not None:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel.array import PanelArray
-from padtorch.core.elementary import abs2, item_scale, nonzero, rescale
+from padtorch.core.checks import is_whole
+from padtorch.core.elementary import item_rms, nonzero, rescale
 from padtorch.core.history import History, warn_of_units
 from padtorch.functional.repair.resampling import fill_gaps, nearest_observed_tone, resample
 from padtorch.predictors.base import (
@@ -34,10 +35,9 @@ from padtorch.task.task import Repaired, Task
 
 def _rms(history: History) -> Tensor:
     """Return the size ``[user, 1, 1, 1, 1]`` of what was observed, at any physical scale."""
-    peak, axes = item_scale(history.data), (1, 2, 3, 4)
-    power = abs2(rescale(history.data, 1 / peak)).mean(axes, keepdim=True)
-    share = history.mask.to(power.dtype).mean(axes, keepdim=True)
-    return peak * nonzero(power / nonzero(share)).sqrt()
+    size = item_rms(history.data)
+    share = history.mask.to(size.dtype).mean((1, 2, 3, 4), keepdim=True)
+    return size * nonzero(share).rsqrt()
 
 
 class Entrant:
@@ -104,7 +104,7 @@ class Entrant:
             why = "as it was trained" if self.earlier else "so that it reaches the last step"
             found.append(f"{name} gets {self.describe()}, {why}.")
         whole = isinstance(self.model, Adapter) and self.model.max_horizon
-        if whole and self.spacing is None and task.spacing < 1:
+        if whole and self.spacing is None and task.spacing < 1 and not is_whole(task.steps):
             found.append(
                 f"{name} predicts whole periods, which are interpolated; give its forward an "
                 "argument steps to be asked for the scored ones."
@@ -117,7 +117,7 @@ class Entrant:
         if self.task.repairs.fill_gaps:
             given = given.without_lost() if masks else given._replace(data=fill_gaps(given.data))
         if self.spacing is None:
-            return given if masks else given._replace(observed=None)
+            return given.masked() if masks else given._replace(observed=None)
         if isinstance(self.model, HoldLast):  # Resampling would predict for it.
             newest = given.masked().latest()
             return History(nearest_observed_tone(newest, given.mask.any(-4, True)))

@@ -39,7 +39,7 @@ def test_soundings_in_the_commands(padtorch):
     )
     held, *others = Results.load("results/results.json").rows
     assert all(row.nmse_db.value < held.nmse_db.value - 8 for row in others)
-    assert "Each part alone, gaps filled: Hybrid" in Path("results/results.md").read_text()
+    assert "each part with its gaps filled: Hybrid" in Path("results/results.md").read_text()
     padtorch(
         "evaluate",
         "--methods",

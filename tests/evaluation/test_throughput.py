@@ -16,13 +16,24 @@ def test_the_outer_loop_reaches_its_target_near_capacity():
     assert (bits / (1 + sinr[0, :, 0]).log2()).tolist() == pytest.approx([0.72, 0.76], abs=0.08)
 
 
+def test_the_outer_loop_corrects_a_promise_that_is_35_db_too_high():
+    pytest.importorskip("sionna")
+    sinr = torch.full((100, 1, 20), 3.0)
+    assert adapt_links(sinr, 3000 * sinr, seed=0)[1].item() == pytest.approx(0.1, abs=0.03)
+
+
 def test_the_nr_link_with_throughput(tmp_path):
     pytest.importorskip("sionna")
     case, state = replace(nr_link(Case(scenario=SMALL)), users=4, history=12), torch.get_rng_state()
-    results = evaluate(["perfect", "hold-last", "spectral-pad"], case, throughput=True)
+    results = evaluate(
+        ["perfect", "hold-last", "spectral-pad"], case, throughput=True, baseline="spectral-pad"
+    )
     perfect, held, predicted, informed = results.rows
     assert informed.method == "SpectralPAD, MCS from its error"
     assert 1.2 * held.throughput.value < predicted.throughput.value < perfect.throughput.value
+    gain = informed.throughput.value - predicted.throughput.value
+    assert gain > 0.02 * predicted.throughput.value
+    assert informed.differences["throughput"].value == pytest.approx(gain)
     assert all(0.05 < row.bler.value < 0.15 for row in (held, predicted, informed))
     assert len(held.rate_share_by_step) == 6
     assert torch.equal(torch.get_rng_state(), state)

@@ -99,7 +99,7 @@ def test_own_module_from_yaml_to_table(padtorch, monkeypatch):
     padtorch("evaluate", "--methods", f"[hold-last, {weights}]", *flags)
     held, trained = Results.load("results/results.json").rows
     assert trained.nmse_db.value < held.nmse_db.value - 3
-    assert trained.parameters == 8 * 12 * 2
+    assert trained.parameters == 2 * 16 * 7 + 16 + 2
     with pytest.raises(ValueError, match="at least 16 samples of history, found 12"):
         pt.load_predictor(weights)(channel(1, 12))
 

@@ -1,0 +1,130 @@
+"""Reducing a method's scores to a row of figures with intervals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import astuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
+from padtorch.evaluation.methods import Contender
+from padtorch.evaluation.rows import Estimate, Row
+from padtorch.evaluation.scores import Score
+from padtorch.evaluation.sources import Source
+
+
+def _decibels(ratio: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(ratio)
+
+
+def _share(means: np.ndarray) -> np.ndarray:
+    return means[..., 0] / means[..., 1]
+
+
+class _Samples(NamedTuple):
+    """The ``values`` ``[user or group, repeat, ...]`` of whose mean a ``figure`` is taken."""
+
+    values: np.ndarray
+    figure: Callable[[np.ndarray], np.ndarray] = np.asarray
+    limits: tuple[float, float] = (-math.inf, math.inf)
+
+    def less(self, other: "_Samples") -> "_Samples":
+        """Pair them with another method's on the same channels, to resample both alike."""
+
+        def difference(means: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                return self.figure(means[..., 0]) - self.figure(means[..., 1])
+
+        return _Samples(np.stack([self.values, other.values], -1), difference)
+
+    def estimated(self, source: Source) -> Estimate:
+        """Return the figure with its interval.
+
+        A user's windows and noise draws are not independent, so they are averaged before
+        resampling. With too few users, such as one long recording, stretches of time stand in.
+        """
+        values, figure, limits = self
+        whole = estimate(values.mean(1), figure, limits)
+        if len(values) >= FEWEST_SAMPLES:
+            return whole
+        windows = values.mean(0).reshape(-1, source.windows, *values.shape[2:]).mean(0)
+        stretches = np.stack([part.mean(0) for part in np.array_split(windows, source.stretches)])
+        value, low, high = astuple(estimate(stretches, figure, limits))
+        return Estimate(whole.value, low + whole.value - value, high + whole.value - value)
+
+
+def _by_group(scores: list[Score], source: Source, field: str) -> list[np.ndarray]:
+    values = [getattr(score, field) for score in scores]
+    starts = range(0, len(values), source.repeats)
+    return [np.stack(values[at : at + source.repeats]) for at in starts]
+
+
+def _by_user(scores: list[Score], source: Source, field: str) -> np.ndarray:
+    return np.concatenate([x.swapaxes(0, 1) for x in _by_group(scores, source, field)])
+
+
+def _by_full_drop(scores: list[Score], source: Source, field: str) -> np.ndarray:
+    return np.stack(_by_group(scores, source, field)[: source.users // source.per_drop])
+
+
+def _samples(scores: list[Score], source: Source) -> dict[str, _Samples]:
+    """Return what each figure of a row is estimated from."""
+    ratio, positive = _by_user(scores, source, "ratio"), (0, math.inf)
+    scored = source.task.scored(source.cutter.count)
+    rate = _by_full_drop(scores, source, "rates")[:, :, 0].mean(-1)
+    perfect = _by_full_drop(scores, source, "perfect_rate").mean(-1)
+    return {
+        "nmse_db": _Samples(ratio[..., scored].mean(-1), _decibels),
+        "mean_nmse": _Samples(ratio.mean(-1), limits=positive),
+        "sgcs": _Samples(_by_user(scores, source, "sgcs"), limits=(0, 1 + 1e-6)),
+        "sum_rate": _Samples(rate, limits=positive),
+        "rate_share": _Samples(np.stack([rate, perfect], -1), _share, positive),
+        "aligned_nmse_db": _Samples(_by_user(scores, source, "aligned"), _decibels),
+    }
+
+
+def _curves(scores: list[Score], source: Source) -> dict[str, Any]:
+    task, case = source.task, source.case
+    rates = _by_full_drop(scores, source, "rates")
+    perfect = _by_full_drop(scores, source, "perfect_rate")
+    shares = rates[:, :, 0].mean((0, 1)) / perfect.mean((0, 1))
+    by_step = np.full(
+        len(task.horizon), np.nan
+    )  # No method predicts the slots that are not served.
+    by_step[task.places] = _by_user(scores, source, "ratio").mean((0, 1))
+    by_tone = np.mean([score.by_tone for score in scores], 0)
+    by_instant = np.mean([score.by_instant for score in scores], 0)
+    return {
+        "nmse_db_by_step": _decibels(by_step).tolist(),
+        "sum_rate_by_snr": rates[:, :, 1:].mean((0, 1, 3)).tolist(),
+        "rate_share_by_step": shares.tolist() if case.all_slots else None,
+        "nmse_db_by_tone": _decibels(by_tone).tolist() if case.target_band else None,
+        "nmse_db_by_instant": _decibels(by_instant).tolist() or None,
+    }
+
+
+def summarize(
+    case_name: str, row: Contender, scores: list[Score], baseline: list[Score] | None = None
+) -> Row:
+    """Reduce a row's scores, given in the order of the drops; likewise those of a ``baseline``."""
+    source, timed = row.source, row.kind == "predictor"
+    samples, differences = _samples(scores, source), None
+    if baseline is not None:
+        base = _samples(baseline, source)
+        differences = {key: x.less(base[key]).estimated(source) for key, x in samples.items()}
+    figures: dict[str, Any] = {key: x.estimated(source) for key, x in samples.items()}
+    worst = np.quantile(samples["nmse_db"].values, 0.99, method="higher")
+    return Row(
+        case=case_name,
+        method=row.name,
+        kind=row.kind,
+        ms_per_user=1e3 * float(np.median([score.seconds for score in scores])) if timed else None,
+        parameters=row.parameters if timed else None,
+        p99_nmse_db=float(_decibels(worst)),
+        adapter=row.adapter,
+        differences=differences,
+        **figures,
+        **_curves(scores, source),
+    )
