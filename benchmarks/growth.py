@@ -13,7 +13,8 @@ from benchmarks.timing import noisy_history, options
 from padtorch.evaluation.run import ALL_METHODS
 from padtorch.evaluation.timing import hardware, median_ms
 
-METHODS = ("vector-prony", "pad", "pooled-pad", "hybrid", "spectral-pad", "off-grid-pad")
+METHODS = ("vector-prony", "pad", "pooled-pad", "hybrid", "spectral-pad", "neural-pad")
+METHODS += ("off-grid-pad",)
 SIZES = {
     "64 users": (64, pt.Scenario()),
     "640 users": (640, pt.Scenario()),

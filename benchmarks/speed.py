@@ -1,14 +1,24 @@
-"""Speeds, on the reference scenario with 64 users."""
+"""Speeds, on the reference scenario with 64 users, on a shared machine, and on a whole carrier.
+
+With ``--beside FOLDER``, the times of a call are also taken with the padtorch in that folder, such
+as a checkout of an earlier release.
+"""
 
 import argparse
+import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import padtorch as pt
+from benchmarks import calls
 from benchmarks.timing import keep_pages, noisy_history, options
 from padtorch.evaluation.timing import hardware, median_ms, yardstick
 from tests import paper_loops
@@ -44,6 +54,7 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
         "VectorProny, order 8": (pt.VectorProny([8], order=8), None),
         "Hybrid": (pt.load_predictor("hybrid", array, [8]).to(device), 28.0),
         "SpectralPAD": (pt.SpectralPAD(array, [8]), 36.0),
+        "NeuralPAD": (pt.load_predictor("neural-pad", array, [8]).to(device), None),
         "KalmanAR": (pt.KalmanAR([8]), None),
         "RNN": (pt.load_predictor("rnn", array, [8]).to(device), None),
     }
@@ -60,7 +71,9 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
     ms = {name: total / USERS for name, total in median_ms(runs, device, settings.rounds).items()}
     yield "FFT", ms["FFT"], "the FFT", 1.0, None
     for name, (_, target) in modules.items():
-        yield name, ms[name], "the FFT", ms[name] / ms["FFT"], target
+        if name != "NeuralPAD":
+            yield name, ms[name], "the FFT", ms[name] / ms["FFT"], target
+    yield "NeuralPAD", ms["NeuralPAD"], "SpectralPAD", ms["NeuralPAD"] / ms["SpectralPAD"], 1.2
     batched = ms["PooledPAD"]
     yield "PooledPAD, forward and backward", ms["both"], "its forward", ms["both"] / batched, 4.0
     yield "PooledPAD, one user", ms["one"], "its batch", ms["one"] / batched, 3.0
@@ -82,6 +95,48 @@ def predictors(settings: argparse.Namespace) -> Iterator[Line]:
     loop = partial(paper_loops.pad, history[0].numpy(force=True), array.grid, 8)
     slow = median_ms({"loop": loop}, device, min(settings.rounds, 3))["loop"]
     yield "PAD as a NumPy loop", slow, "PAD", slow / ms["PAD"], None
+
+
+@contextmanager
+def busy_process() -> Iterator[None]:
+    """Keep one other process busy."""
+    process = subprocess.Popen([sys.executable, "-c", "while True: pass"])
+    try:
+        yield
+    finally:
+        process.kill()
+        process.wait()
+
+
+def _command_ms(*words: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "padtorch", *words, f"--output={folder}/out"]
+        subprocess.run(command, check=True, capture_output=True)
+        return 1e3 * (time.perf_counter() - start)
+
+
+def shared(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time the predictors and two commands beside one busy process, against a quiet machine."""
+    timers = {name: partial(calls.ms_per_user, name, settings.rounds) for name in calls.REFERENCE}
+    timers["`evaluate`"] = lambda: _command_ms("evaluate", "--users=32") / (3 * 32)
+    timers["`train`"] = lambda: _command_ms("train", "--trainer.max_steps=50") / (50 * 16)
+    for name, timer in timers.items():
+        quiet = timer()
+        with busy_process():
+            busy = timer()
+        yield f"{name}, beside a busy process", busy, "alone", busy / quiet, 2.5
+
+
+def sizes(settings: argparse.Namespace) -> Iterator[Line]:
+    """Time calls on the reference scenario and on a whole carrier, each in a process of its own."""
+    for name, call in calls.CALLS.items():
+        now = calls.in_process(name, settings.rounds, Path(pt.__file__).parents[1])
+        if settings.beside is None or call.speed_up is None:
+            yield name, now, "", 0.0, None
+        else:
+            before = calls.in_process(name, settings.rounds, settings.beside)
+            yield name, now, f"as fast as {settings.beside.name}", before / now, -call.speed_up
 
 
 def deployment(settings: argparse.Namespace) -> Iterator[Line]:
@@ -149,9 +204,12 @@ def rate(settings: argparse.Namespace) -> Iterator[Line]:
 
 @torch.no_grad()
 def main() -> None:
-    parts = {part.__name__: part for part in (predictors, deployment, generator, rate)}
+    parts = {
+        part.__name__: part for part in (predictors, sizes, shared, deployment, generator, rate)
+    }
     parser = options(__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
+    parser.add_argument("--beside", type=Path, help="the folder of another padtorch")
     parser.add_argument("--compile", action="store_true", help="also time torch.compile")
     parser.add_argument("--check", action="store_true", help="fail if a target is missed")
     settings = parser.parse_args()
@@ -161,7 +219,7 @@ def main() -> None:
     verdicts = []
     for part in [parts[settings.only]] if settings.only else parts.values():
         for name, ms, basis, ratio, target in part(settings):
-            print(f"| {name} | {ms:.3g} | {basis and f'{ratio:.1f} x {basis}'} |")
+            print(f"| {name} | {ms:.3g} | {basis and f'{ratio:.2f} x {basis}'} |", flush=True)
             if target is not None and not (ratio <= target if target > 0 else ratio >= -target):
                 verdicts.append(f"{name} misses its target of {abs(target):g} x {basis}")
     if settings.check:

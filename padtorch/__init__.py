@@ -1,5 +1,8 @@
 """Batched, differentiable channel prediction for massive MIMO."""
 
+from padtorch import _launch  # noqa: F401 (it must come before torch)
+
+# isort: split
 from padtorch import _moved, functional
 from padtorch.channel import (
     CDL,

@@ -163,8 +163,9 @@ def test_validation_is_drawn_on_the_cpu_for_every_device():
 def test_the_selftest(padtorch, monkeypatch):
     flags = ["selftest", "--device", "cpu", "--users", 2, "--rounds", 1, "--methods", "pad"]
     assert "agree with the CPU" in padtorch(*flags, "--output", "table.md").out
-    assert "| pad |" in Path("table.md").read_text()
-    wrong = iter([pt.PAD(pt.PanelArray(), [8]), pt.HoldLast(1)])
+    assert Path("table.md").read_text().count("| pad |") == 2
+    assert "64 antennas and 137 tones" in Path("table.md").read_text()
+    wrong = iter([pt.PAD(pt.PanelArray(), [8]), pt.HoldLast(1), pt.HoldLast(1)])
     monkeypatch.setattr("padtorch.commands.selftest.build_predictor", lambda *_: next(wrong))
     padtorch(*flags, fails="differ from the CPU: pad")
 

@@ -2,19 +2,25 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_range
+from padtorch.core.threads import may_hand_over, run_on_workers, wants_gradient
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
 # An accelerator wants pieces as large as the 1 GB bound on working memory allows.
 CPU_CHUNK_BYTES = 8 << 20
 ACCELERATOR_CHUNK_BYTES = 64 << 20
+_WORTH_A_THREAD = 1 << 20  # Less work than this is mostly the interpreter's, which runs one thread.
+_LARGEST_SHARED = 128 << 20  # Several larger items at once would multiply the working memory.
+_LARGE_PARTS = 16
 _CHOSEN_BYTES: ContextVar[int | None] = ContextVar("chunk_bytes", default=None)
 
 
@@ -22,6 +28,16 @@ def chunk_size(item_bytes: int, device: torch.device) -> int:
     """Return how many items of ``item_bytes`` to handle at once on ``device``."""
     usual = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
     return max(1, (_CHOSEN_BYTES.get() or usual) // max(1, item_bytes))
+
+
+def large_parts(x: Tensor, dim: int) -> Sequence[Tensor]:
+    """Cut a tensor that :func:`is_large` along an axis. Temporaries of its whole size are slow."""
+    return x.chunk(_LARGE_PARTS, dim) if is_large(x) else [x]
+
+
+def is_large(x: Tensor) -> bool:
+    """Tell whether one item of a batch alone is larger than a CPU's piece."""
+    return x.is_cpu and math.prod(x.shape[1:]) * x.element_size() > CPU_CHUNK_BYTES
 
 
 @contextmanager
@@ -41,21 +57,58 @@ def chunk_memory(megabytes: float | None) -> Iterator[None]:
 
 
 def map_chunks(
-    function: Callable[..., Tensor], *inputs: Tensor, item_dims: int, cost: float = 1.0
+    function: Callable[..., Tensor],
+    *inputs: Tensor,
+    item_dims: int,
+    cost: float = 1.0,
+    learnable: bool = False,
 ) -> Tensor:
     """Apply a function of ``[batch, *item]`` tensors to tensors with any leading axes.
+
+    On a CPU and without gradients, the pieces go to threads. How they are cut does not depend on
+    the number of those, so neither does the result.
 
     Args:
         function: Maps the batch items independently of each other.
         inputs: Tensors with the same leading axes.
         item_dims: How many trailing axes of the first input make one item.
         cost: The function's working memory, relative to that of a few copies of its input.
+        learnable: Whether the function holds tensors of its own that may want gradients.
     """
-    return map_chunks_to_many(lambda *x: [function(*x)], *inputs, item_dims=item_dims, cost=cost)[0]
+    how = {"item_dims": item_dims, "cost": cost, "learnable": learnable}
+    return map_chunks_to_many(lambda *x: [function(*x)], *inputs, **how)[0]  # type: ignore[arg-type]
+
+
+def _piece_size(count: int, item_bytes: int, device: torch.device, paired: bool) -> int:
+    """Return the items in each piece. ``paired`` makes their number even, for threads to share."""
+    pieces = -(-count // chunk_size(item_bytes, device))
+    if paired and count * item_bytes >= 2 * _WORTH_A_THREAD:
+        pieces += pieces % 2
+    return -(-count // pieces)
+
+
+class _Outputs:
+    """The results of all items, which are filled in piece by piece, in any order."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.tensors, self._lock = count, list[Tensor](), threading.Lock()
+
+    def put(self, start: int, results: Sequence[Tensor]) -> None:
+        if len(results[0]) == self.count:
+            self.tensors = list(results)
+            return
+        with self._lock:
+            self.tensors = self.tensors or [x.new_empty(self.count, *x.shape[1:]) for x in results]
+        for output, part in zip(self.tensors, results, strict=True):
+            output[start : start + len(part)] = part
 
 
 def map_chunks_to_many(
-    function: Callable[..., Sequence[Tensor]], *inputs: Tensor, item_dims: int, cost: float
+    function: Callable[..., Sequence[Tensor]],
+    *inputs: Tensor,
+    item_dims: int,
+    cost: float,
+    learnable: bool = False,
 ) -> list[Tensor]:
     """Do as :func:`map_chunks`, for a function with several results."""
     first = inputs[0]
@@ -70,33 +123,51 @@ def map_chunks_to_many(
         return unfolded(result[:0] for result in function(*dummies))
 
     if torch.compiler.is_compiling():  # A loop would be unrolled into the graph.
-        size = count
-    else:
-        item_bytes = first.numel() // count * first.element_size()
-        size = chunk_size(int(item_bytes * cost), first.device)
-    if count <= size:
         return unfolded(function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs)))
 
-    size = -(-count // -(-count // size))  # As many pieces, but of even size.
-    pieces = zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True)
-    results = (function(*(x.flatten(0, x.ndim - dims - 1) for x, dims in p)) for p in pieces)
-    head = next(results)
-    if any(part.requires_grad for part in head):
-        return unfolded(map(torch.cat, zip(head, *results, strict=True)))
-    outputs, filled = [part.new_empty(count, *part.shape[1:]) for part in head], 0
-    for result in itertools.chain([head], results):
-        for output, part in zip(outputs, result, strict=True):
-            output[filled : filled + len(part)] = part
-        filled += len(result[0])
-    return unfolded(outputs)
+    item_bytes = int(first.numel() // count * first.element_size() * cost)
+    tracked = (learnable and torch.is_grad_enabled()) or wants_gradient(*inputs)
+    size = _piece_size(count, item_bytes, first.device, first.is_cpu and not tracked)
+    # The operations on one large item are long enough for threads inside them.
+    too_large = item_bytes > (CPU_CHUNK_BYTES if count == 1 else _LARGEST_SHARED)
+    threaded = not (tracked or too_large) and may_hand_over(*inputs)
+    if count <= size and not threaded:
+        return unfolded(function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs)))
+
+    def result_of(piece: Sequence[Tensor]) -> Sequence[Tensor]:
+        return function(
+            *(x.reshape(-1, *x.shape[x.ndim - n :]) for x, n in zip(piece, ranks, strict=True))
+        )
+
+    ranks = [x.ndim - len(lead) for x in inputs]
+    pieces = list(zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True))
+    if tracked:
+        results = [result_of(piece) for piece in pieces]
+        return unfolded(map(torch.cat, zip(*results, strict=True)))
+
+    def fill(start: int, piece: Sequence[Tensor]) -> None:
+        outputs.put(start, result_of(piece))
+
+    outputs = _Outputs(count)
+    sizes = [math.prod(piece[0].shape[: piece[0].ndim - item_dims]) for piece in pieces]
+    starts = itertools.accumulate(sizes, initial=0)
+    tasks = [partial(fill, start, piece) for start, piece in zip(starts, pieces, strict=False)]
+    if threaded:
+        run_on_workers(tasks)
+    else:
+        for task in tasks:
+            task()
+    return unfolded(outputs.tensors)
 
 
-def _pieces(x: Tensor, lead_dims: int, size: int) -> list[tuple[Tensor, int]]:
-    """Cut ``x`` into views of at most ``size`` items, each with the rank of an item.
+def _pieces(x: Tensor, lead_dims: int, size: int) -> Sequence[Tensor]:
+    """Cut ``x`` into views of at most ``size`` items.
 
     Flattening the leading axes first would copy a non-contiguous input whole.
     """
+    if not lead_dims:
+        return [x]
     inner = math.prod(x.shape[1:lead_dims])
     if inner > size:
         return [piece for row in x.unbind() for piece in _pieces(row, lead_dims - 1, size)]
-    return [(piece, x.ndim - lead_dims) for piece in x.split(size // inner)]
+    return x.split(size // inner)

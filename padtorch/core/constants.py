@@ -1,28 +1,53 @@
 """Small tensors that depend on shapes alone, built once. A call for one user is mostly overhead."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes, _get_current_dispatch_mode_stack
 
+_REMEMBERED = 64  # Results of each function. One call with fractional steps needs a few dozen.
 _P = ParamSpec("_P")
 _Tuple = TypeVar("_Tuple", bound=type)
 
 
+def capturing() -> bool:
+    """Tell whether a CUDA graph is being captured: that allows no wait, and no host copy."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def _is_symbolic() -> bool:
+    """Tell whether new tensors are stand-ins, or belong to a trace. Those must not be kept."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    if torch._C._are_functorch_transforms_active():
+        return True
+    modes = _get_current_dispatch_mode_stack() if torch._C._len_torch_dispatch_stack() else ()
+    return any(mode.is_infra_mode() for mode in modes)
+
+
 def built_once(build: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
     """Remember a function's result for each set of arguments. Callers must not write to it."""
+    captured: dict[int, Tensor] = {}  # A CUDA graph reads these at each replay, so they must stay.
 
     def plain(*args: Any, **kwargs: Any) -> Tensor:
-        with torch.inference_mode(False):  # A later call may want gradients.
+        unwatched = _disable_current_modes() if is_traced() else nullcontext()
+        with torch.inference_mode(False), unwatched:  # A later call may want gradients.
             return build(*args, **kwargs)
 
-    remembered: Callable[..., Tensor] = lru_cache(maxsize=32)(plain)
+    remembered: Callable[..., Tensor] = lru_cache(maxsize=_REMEMBERED)(plain)
 
     @wraps(build)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> Tensor:
-        return build(*args, **kwargs) if is_traced() else remembered(*args, **kwargs)
+        if _is_symbolic():
+            return build(*args, **kwargs)
+        found = remembered(*args, **kwargs)
+        if found.is_cuda and capturing():
+            captured[id(found)] = found
+        return found
 
     return call
 
@@ -41,10 +66,15 @@ def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def readable(x: Tensor) -> bool:
-    """Tell whether the values of ``x`` can be looked at, which tracing and ``meta`` rule out."""
-    return not (
-        x.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    )
+    """Tell whether the values of ``x`` can be looked at: not in a trace, a capture or on meta."""
+    if x.is_meta or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return x.is_cpu or not capturing()
+
+
+def free_to_read(x: Tensor) -> bool:
+    """Tell whether a look at the values of ``x`` makes no device wait, as a shortcut must not."""
+    return x.is_cpu and readable(x)
 
 
 def traceable(cls: _Tuple) -> _Tuple:

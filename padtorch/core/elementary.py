@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import built_once
+
 
 def as_real(x: Tensor) -> Tensor:
     """View a complex tensor, even a lazily conjugated one, with a last axis of size 2."""
@@ -77,6 +79,11 @@ def columns(x: Tensor, steps: Sequence[int]) -> Tensor:
     return torch.stack([x[..., step - 1] for step in steps], -1)
 
 
-def constant(values: Sequence[float], device: torch.device) -> Tensor:
-    """Return a few numbers in double precision, without making a GPU wait for their copy."""
+@built_once
+def _on_device(values: tuple[float, ...], device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu").to(device, non_blocking=True)
+
+
+def constant(values: Sequence[float], device: torch.device) -> Tensor:
+    """Return a few numbers in double precision. They go to a device once, without a wait."""
+    return _on_device(tuple(values), device)

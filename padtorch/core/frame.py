@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 from torch.utils.data import get_worker_info
 
 from padtorch.core.checks import check_samples
@@ -15,15 +14,14 @@ from padtorch.core.constants import is_traced
 from padtorch.core.elementary import item_scale, rescale
 from padtorch.core.history import History
 from padtorch.core.precision import guarded, without_autocast
+from padtorch.core.threads import wants_gradient
 
 
 def without_autograd(*inputs: Tensor) -> AbstractContextManager[Any]:
     """Return ``inference_mode``, which makes small operations cheaper, if no gradient is wanted."""
     if is_traced() or any(type(x) is not Tensor for x in inputs):
         return nullcontext()
-    backward = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    forward = any(unpack_dual(x).tangent is not None for x in inputs)
-    return nullcontext() if backward or forward else torch.inference_mode()
+    return nullcontext() if wants_gradient(*inputs) else torch.inference_mode()
 
 
 def map_histories(
@@ -72,7 +70,7 @@ def map_histories(
         return [_scale_back(x, scale, degrees[at], data.dtype) for at, x in enumerate(results)]
 
     inputs = history.data, *sounding.values(), *extras
-    return map_chunks_to_many(scaled, *inputs, item_dims=4, cost=cost)
+    return map_chunks_to_many(scaled, *inputs, item_dims=4, cost=cost, learnable=tracked)
 
 
 def _scale_back(x: Tensor, scale: Tensor, degree: int, dtype: torch.dtype) -> Tensor:

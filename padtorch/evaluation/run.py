@@ -45,7 +45,7 @@ DEFAULT_METHODS = (
     "pooled-pad",
     "spectral-pad",
     "rnn",
-    "hybrid",
+    "neural-pad",
 )
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
 _BATCH = 4  # In chunks. Drawing and scoring need far less memory than predicting.

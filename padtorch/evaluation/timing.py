@@ -48,6 +48,28 @@ def yardstick(history: Tensor, array: PanelArray) -> None:
         torch.fft.ifftn(piece.unflatten(-2, array.grid), dim=(-3, -2, -1))
 
 
+def captured(predict: Callable[[Tensor], Tensor], history: Tensor) -> Callable[[Tensor], Tensor]:
+    """Capture a call as a CUDA graph, and return what replays it on a history of the same shape.
+
+    Each replay overwrites the result of the last.
+    """
+    with torch.cuda.device(history.device):
+        given, stream, graph = history.clone(), torch.cuda.Stream(), torch.cuda.CUDAGraph()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            predict(given)  # This builds the tables and the FFT plans.
+        torch.cuda.current_stream().wait_stream(stream)
+        with torch.cuda.graph(graph, stream=stream):
+            future = predict(given)
+
+    def replay(history: Tensor) -> Tensor:
+        given.copy_(history)
+        graph.replay()
+        return future
+
+    return replay
+
+
 def clock(device: torch.device) -> float:
     """Return the time in seconds, once the device has finished its work."""
     if device.type == "cuda":

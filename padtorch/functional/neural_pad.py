@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int, horizon_steps
-from padtorch.core.elementary import constant
+from padtorch.core.elementary import abs2, constant, nonzero
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.functional.bins.grid_shift import MAX_GRIDS
-from padtorch.functional.bins.selection import bin_count
+from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler import calibration
 from padtorch.functional.doppler.band import without_stale
@@ -32,11 +32,11 @@ _SPECTRA, _VARIANCES, _SUMMARY = 2, 3, 7  # The network's channels, in this orde
 CORRECTIONS = _SPECTRA + _VARIANCES + _SUMMARY
 HEAD_INPUTS = len(calibration.SHRINKAGE) + 2 * _SUMMARY + TIMING_FEATURES
 HEAD_OUTPUTS = 4  # On the gain, and on the three parts of the error.
-BUDGET, _FEWEST_BINS = 0.04, 32  # On each grid. A filter for each beam makes up for the rest.
+# On each grid. A filter for each beam makes up for the rest.
+BUDGET, _FEWEST_BINS, _MOST_BINS = 0.04, 32, 192
 _PLAN = BinPlan(0, by_beam=True, rough_rounds=2, rounds=0, alias_rounds=4)
 _LARGEST = 12.0  # Nepers that a correction can reach.
 _CAPON_START, _ALIAS_START = -4.0, -8.0  # Nepers: both terms are negligible until they are learned.
-_NETWORK_MEMORY = 1.0  # Its activations, over the memory of the fit.
 
 
 def _bounded(x: Tensor) -> Tensor:
@@ -104,6 +104,16 @@ def _forecast(
     return Forecast(model.predict(taps, gain), (error + aliased).sum(1))
 
 
+def _averaged(forecasts: list[Forecast]) -> Forecast:
+    """Average the grids. The error of a mean is the mean error less the spread around that mean."""
+    if len(forecasts) == 1:
+        return forecasts[0]
+    means = torch.stack([x.mean for x in forecasts])
+    mean, error = means.mean(0), torch.stack([x.error for x in forecasts]).mean(0)
+    spread = abs2(means - mean).mean((0, 3, 4, 5))
+    return Forecast(mean, error.square() / nonzero(error + spread))  # Nearly that, and above zero.
+
+
 def neural_pad(
     history: Tensor,
     grid: Grid,
@@ -144,16 +154,15 @@ def neural_pad(
     check_int(grids, "grids", high=MAX_GRIDS)
     given, beams = History(history, times, observed), grid[1] * grid[2]
     warn_of_units(times, ahead)
-    own = bin_count(beams * history.shape[-1], budget, BUDGET, _FEWEST_BINS)
+    own = levelled_bins(beams * history.shape[-1], budget, BUDGET, _FEWEST_BINS, _MOST_BINS)[0]
     plan = _PLAN._replace(own=own, grids=grids if beams > 1 else 1)
     precision = history.real.dtype  # TF32 may widen the chunks, but does the networks no harm.
 
     def predict(chunk: History) -> Forecast:
         models = fit_planned(without_stale(chunk), grid, plan, max_doppler)
         at = constant(ahead, history.device)
-        means, errors = zip(*[_forecast(x, at, network, head, precision) for x in models])  # noqa: B905
-        return Forecast(torch.stack(means).mean(0), torch.stack(errors).mean(0))
+        return _averaged([_forecast(x, at, network, head, precision) for x in models])
 
-    cost = _NETWORK_MEMORY * fitting_cost(given, own + beams, len(ahead), max_history)
+    cost = fitting_cost(given, own + beams, len(ahead), max_history)
     how = {"newest": max_history, "cost": cost, "learnable": True}
     return Forecast(*map_histories(predict, given, method="NeuralPAD", **how))  # type: ignore[arg-type]

@@ -12,9 +12,10 @@ from padtorch.core.checks import Horizon, check_channel, check_int, check_range,
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
+from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
-from padtorch.functional.doppler.bin_fit import fit_bins
+from padtorch.functional.doppler.bin_fit import BinPlan, fit_bins
 from padtorch.functional.paths.amplitudes import (
     EXACT,
     channel_at,
@@ -86,6 +87,71 @@ def _at_tones(
     return Forecast(rescale(mean, gain[:, :, None, None]), error.mean(-1))
 
 
+class _PerBin(NamedTuple):
+    """The per-bin model's forecast and band, and the power that ended ``[user, 1]``."""
+
+    forecast: Forecast
+    band: Tensor
+    ended: Tensor
+
+
+class _Fitted(NamedTuple):
+    """The amplitudes of the paths as ``points`` and as ``spread``, each with their parameters."""
+
+    points: tuple[Tensor, Tensor]
+    spread: tuple[Tensor, Tensor]
+    origin: Tensor
+    noise: Tensor
+    level: Tensor
+
+
+def _fit_per_bin(
+    history: History, grid: Grid, ahead: Tensor, max_doppler: float | None
+) -> tuple[_PerBin, Observation, History]:
+    """Fit the per-bin model, which knows the band, the bursts and the jumps."""
+    model = fit_bins(history, grid, max_doppler)
+    assert model.doppler.jumps is not None
+    ended = (model.doppler.jumps.sum(-1) * model.power()).sum(1, True)
+    per_bin = _PerBin(model.forecast(ahead), model.user.band, ended)
+    return per_bin, *observe_steady(history, model, max_doppler)
+
+
+def _fit_paths(seen: Observation, model: PathModel) -> _Fitted:
+    """Solve for the amplitudes: as points, and spread where a path stands for a cluster."""
+    model = model._replace(parameters=principal(model.parameters))
+    as_points, wide = fit_amplitudes(seen, model)[0], spread_paths(model, seen.aperture)
+    spread = polarised_amplitudes(seen, wide, as_points), wide.parameters
+    level = nonzero(mean_power(seen, seen.data.detach()))[:, None]
+    return _Fitted((as_points, model.parameters), spread, seen.origin, model.noise[:, None], level)
+
+
+def _forecast_rest(left: History, grid: Grid, band: Tensor, ahead: Tensor) -> Forecast:
+    """Predict what the paths leave over by the per-bin model."""
+    count = grid[1] * grid[2] * left.data.shape[-1]
+    plan = BinPlan(*levelled_bins(count, None, _REST_BUDGET, fewest=1))
+    return fit_bins(left, grid, band, plan).forecast(ahead)
+
+
+def _evidence(per_bin: _PerBin, both: Tensor, rest_error: Tensor, spreading: Tensor) -> Tensor:
+    """Return :attr:`Candidates.evidence`. ``spreading`` is the power that spreading moves."""
+    mean, error = per_bin.forecast
+    powers = _power(both - mean), rest_error, spreading, _power(mean)
+    ratios = [power / nonzero(error) for power in powers]
+    ratios.append(1 + per_bin.ended / nonzero(error))
+    ratios.append(torch.full_like(error, 10 / math.prod(both.shape[3:])))
+    logs = torch.stack(ratios, -1).detach().clamp(1e-4, 1e2).log()
+    return torch.nn.functional.pad(logs, (1, 0), value=1).double()
+
+
+def _blend(candidates: Candidates, fitted: _Fitted) -> Forecast:
+    """Weigh the two predictions by the evidence. Paths that leave nothing over are trusted."""
+    bins, paths, evidence = candidates
+    trust, error = (evidence @ constant(weights, evidence.device) for weights in (_TRUST, _ERROR))
+    trust = trust + 4 * (EXACT * fitted.level / fitted.noise).log().relu()
+    share = trust.sigmoid().to(paths.real.dtype)[..., None, None, None]
+    return Forecast(bins.mean + rescale(paths - bins.mean, share), bins.error * error.exp())
+
+
 def _forecast(
     history: History,
     grid: Grid,
@@ -95,58 +161,38 @@ def _forecast(
     max_doppler: float | None,
 ) -> tuple[Forecast, Candidates]:
     """The steps of the method, on a chunk of :func:`map_histories`."""
-    # 1. Fit the per-bin model, which knows the band, the bursts and the jumps. Then find the paths
-    # of what goes on, and each sample's gain jitter with them.
+    # 1. Fit the per-bin model. Find the paths of what goes on, and each sample's gain jitter.
     history = without_stale(history)
-    per_bin = fit_bins(history, grid, max_doppler)
-    seen, steady = observe_steady(history, per_bin, max_doppler)
-    model, correction = search(seen)
-    model = model._replace(parameters=principal(model.parameters))
-    seen = seen._replace(data=seen.data * correction)
-    # 2. Solve for their amplitudes: as points, and spread where they stand for a cluster.
-    rough, wide = fit_amplitudes(seen, model)[0], spread_paths(model, seen.aperture)
-    refined = polarised_amplitudes(seen, wide, rough)
+    per_bin, observation, steady = _fit_per_bin(history, grid, ahead, max_doppler)
+    model, correction = search(observation)
+    # 2. Solve for their amplitudes.
+    fitted = _fit_paths(observation._replace(data=observation.data * correction), model)
+    del observation  # Here and below: each copy of a wide carrier takes hundreds of megabytes.
 
-    def as_points(times: Tensor, tones: Tensor) -> Tensor:
-        return channel_at(rough, model.parameters, seen.origin, times, tones, grid, seen.data.dtype)
-
-    def as_wide(times: Tensor, tones: Tensor) -> Tensor:
-        return channel_at(
-            refined, wide.parameters, seen.origin, times, tones, grid, seen.data.dtype
-        )
+    def channel(paths: tuple[Tensor, Tensor], times: Tensor, tones: Tensor) -> Tensor:
+        return channel_at(*paths, fitted.origin, times, tones, grid, history.data.dtype)
 
     # 3. Leave what they do not explain to the per-bin model.
     band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
-    corrected = steady.data * correction.flatten(1)[..., None, None, None]
-    left = (corrected - as_wide(history.sample_times(), band)) * history.mask
+    left = steady.data * correction.flatten(1)[..., None, None, None]
+    del steady
+    left = left - channel(fitted.spread, history.sample_times(), band)
+    left = left * history.mask
     left = left * (item_scale(left) > _ROUNDING)
-    rest_model = fit_bins(history._replace(data=left), grid, per_bin.user.band, _REST_BUDGET)
-    rest = rest_model.forecast(ahead)
+    rest, rest_error = _forecast_rest(history._replace(data=left), grid, per_bin.band, ahead)
+    del left
     # 4. Blend with the per-bin model alone, by the evidence for the paths.
-    bins, paths = per_bin.forecast(ahead), as_wide(ahead, band)
-    both, points = paths + rest.mean, as_points(ahead, band)
-    signs = _power(both - bins.mean), rest.error, _power(paths - points), _power(bins.mean)
-    ratios = [sign / nonzero(bins.error) for sign in signs]
-    assert per_bin.doppler.jumps is not None
-    ended = per_bin.doppler.jumps.sum(-1) * per_bin.power()
-    ratios += [
-        1 + ended.sum(1, True) / nonzero(bins.error),
-        torch.full_like(bins.error, 10 / math.prod(both.shape[3:])),
-    ]
-    evidence = torch.nn.functional.pad(
-        torch.stack(ratios, -1).detach().clamp(1e-4, 1e2).log(), (1, 0), value=1
-    ).double()
-    trust, error = (evidence @ constant(weights, band.device) for weights in (_TRUST, _ERROR))
-    level = nonzero(mean_power(seen, seen.data.detach()))[:, None]
-    trust = trust + 4 * (EXACT * level / model.noise[:, None]).log().relu()
-    share = trust.sigmoid().to(both.real.dtype)[..., None, None, None]
-    found = Forecast(bins.mean + rescale(both - bins.mean, share), bins.error * error.exp())
+    paths = channel(fitted.spread, ahead, band)
+    both, spreading = paths + rest, _power(paths - channel(fitted.points, ahead, band))
+    del rest
+    evidence = _evidence(per_bin, both, rest_error, spreading)
+    candidates = Candidates(per_bin.forecast, both, evidence)
+    found = _blend(candidates, fitted)
     if tones is not None:  # 5. Paths alone reach beyond the band.
-        level = level.to(share.dtype)[..., None]
-        found = _at_tones(
-            found, paths, as_wide(ahead, tones), as_points(ahead, tones), tones, level
-        )
-    return found, Candidates(bins, both, evidence)
+        wide, points = channel(fitted.spread, ahead, tones), channel(fitted.points, ahead, tones)
+        level = fitted.level.to(both.real.dtype)[..., None]
+        found = _at_tones(found, paths, wide, points, tones, level)
+    return found, candidates
 
 
 def off_grid_candidates(history: History, grid: Grid, horizon: Horizon) -> Candidates:

@@ -12,7 +12,7 @@ from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.bins.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
 from padtorch.functional.bins.model_error import estimate_model_error
 from padtorch.functional.bins.pooling import BinStatistics, group_bins, working_memory
-from padtorch.functional.bins.selection import bin_count
+from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.static import blend_with_mean
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.interpolation import map_whole_steps
@@ -67,6 +67,7 @@ def _loading(stats: BinStatistics, ridge: float | Tensor, model_error: Tensor) -
 def _predict(
     history: Tensor,
     own: int,
+    by_beam: bool,
     order: int,
     steps: Sequence[int],
     ridge: float | Tensor,
@@ -77,7 +78,7 @@ def _predict(
     # 1. Transform on a grid that is shifted onto the user's paths.
     bins = shifted.to_bins(history)
     # 2. Give the strongest bins a filter each, and let the others share one.
-    groups = group_bins(bins, shifted.grid, own)
+    groups = group_bins(bins, shifted.grid, own, by_beam)
     stats, pool = groups.stats, groups.stats.pooling(weights)
     # 3. Pool the statistics of antennas and neighbouring bins, and load them.
     pooled = pool(stats.covariance(order + 1))
@@ -119,7 +120,7 @@ def pooled_pad(
         pooling: The weight of a neighbouring bin's statistics: one number, or a tensor of three
             for the column, row and delay axes.
         budget: The share of bins, strongest first, that get a recurrence of their own; by
-            default 8%. The others share one.
+            default 8%, which levels off at about 512. The others share one, or then one a beam.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
     """
     check_channel(history, "history")
@@ -130,15 +131,15 @@ def pooled_pad(
     samples, rx, _, taps = history.shape[-4:]
     samples = samples if order else min(samples, MAX_DEFAULT_SAMPLES)
     length = order or pooled_order(samples, rx * grid[0])
-    own = bin_count(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
+    own, by_beam = levelled_bins(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
     weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
 
     def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         chunk = chunk[:, -samples:]
-        on_grid = partial(_predict, chunk, own, length, steps, ridge, weights)
+        on_grid = partial(_predict, chunk, own, by_beam, length, steps, ridge, weights)
         return over_grids(on_grid, chunk, grid, grids)
 
-    cost = working_memory(history.shape, grid, own, length + 1, 1)
+    cost = working_memory(history.shape, grid, own, length + 1, grid[1] * grid[2] if by_beam else 1)
     learnable = isinstance(ridge, Tensor) or isinstance(pooling, Tensor)
     name = f"PooledPAD of order {length}"
     return map_whole_steps(

@@ -8,10 +8,9 @@ from padtorch.core.checks import Horizon, check_channel, check_int, check_range,
 from padtorch.core.elementary import constant
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
-from padtorch.functional.bins.selection import bin_count
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
-from padtorch.functional.doppler.bin_fit import BUDGET, fit_bins
+from padtorch.functional.doppler.bin_fit import fit_bins, spectral_plan
 from padtorch.functional.doppler.user_fit import POINTS_PER_SAMPLE
 
 DEFAULT_MAX_HISTORY = 32  # The cost grows with the cube of this; Tracker uses more for less.
@@ -61,7 +60,8 @@ def spectral_pad(
         observed: Boolean, broadcasting to the history. The rest is ignored, even NaN.
         max_doppler: In cycles per period; by default the data chooses, among the bands that
             the sounding resolves.
-        budget: The share of bins that get a spectrum of their own; by default a tenth.
+        budget: The share of bins that get a spectrum of their own; by default a tenth,
+            which levels off at about 512.
         max_history: Of a longer history, only this many of the newest samples are used.
     """
     ahead = horizon_steps(horizon)
@@ -72,10 +72,11 @@ def spectral_pad(
     warn_of_units(times, ahead)
 
     def predict(chunk: History) -> Forecast:
-        model = fit_bins(without_stale(chunk), grid, max_doppler, budget)
+        model = fit_bins(without_stale(chunk), grid, max_doppler, plan)
         return model.forecast(constant(ahead, history.device))
 
-    own = bin_count(grid[1] * grid[2] * history.shape[-1], budget, BUDGET)
-    cost = fitting_cost(given, own, len(ahead), max_history)
+    beams = grid[1] * grid[2]
+    plan = spectral_plan(beams * history.shape[-1], budget)
+    cost = fitting_cost(given, plan.own + beams * plan.by_beam, len(ahead), max_history)
     found = map_histories(predict, given, method="SpectralPAD", newest=max_history, cost=cost)
     return Forecast(*found)

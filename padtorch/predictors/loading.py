@@ -18,7 +18,8 @@ from padtorch.predictors.base import Predictor, set_horizon, takes, takes_steps
 from padtorch.predictors.learned.base import LearnedPredictor, NetworkPredictor, check_served
 from padtorch.predictors.wrappers.adapter import Adapter
 
-SHIPPED = ("rnn", "hybrid")
+_SHIPPED_NAMES = MappingProxyType({"rnn": "RNN", "hybrid": "Hybrid", "neural-pad": "NeuralPAD"})
+SHIPPED = tuple(_SHIPPED_NAMES)
 # Short name: (name in tables, class, options).
 NAMED: Mapping[str, tuple[str, str, dict[str, Any]]] = MappingProxyType(
     {
@@ -53,7 +54,7 @@ def split_spec(spec: Spec) -> tuple[str, dict[str, Any], str]:
     source, options = str(entry["class_path"]), entry.get("init_args") or {}
     if not isinstance(options, Mapping):
         raise ValueError(f"init_args of {source} must map names to values, found {options!r}")
-    label = {"rnn": "RNN", "hybrid": "Hybrid"}.get(source, source)
+    label = _SHIPPED_NAMES.get(source, source)
     if source in NAMED:
         label, source, preset = NAMED[source]
         options = {**preset, **options}
@@ -135,7 +136,7 @@ def load_predictor(
     Nothing is unpickled. The file names the module's class, which is imported.
 
     Args:
-        source: ``"rnn"``, ``"hybrid"``, or a file that ``padtorch train`` wrote.
+        source: ``"neural-pad"``, ``"hybrid"``, ``"rnn"``, or a file that ``padtorch train`` wrote.
         array: The base station's array.
         horizon: The steps to predict; by default those trained for.
         into: The module to put the weights in, if they were trained on an instance of your own.

@@ -19,6 +19,7 @@ FITTING = {
     "PAD": pt.PAD,
     "PooledPAD": pt.PooledPAD,
     "SpectralPAD": pt.SpectralPAD,
+    "neural-pad": lambda array, horizon: pt.load_predictor("neural-pad", array, horizon),
     "hybrid": lambda array, horizon: pt.load_predictor("hybrid", array, horizon),
 }
 ON_ARRAYS = {
@@ -202,7 +203,7 @@ def test_forward_mode_and_gradients_for_each_user(predictor):
     )
 
 
-@pytest.mark.parametrize("name", ["hybrid", "rnn", "learnable PooledPAD"])
+@pytest.mark.parametrize("name", ["neural-pad", "hybrid", "rnn", "learnable PooledPAD"])
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_inside_a_data_loaders_worker(name):
     predictor, history = PREDICTORS[name](ARRAY, 3), channel(2)
@@ -216,6 +217,7 @@ def test_inside_a_data_loaders_worker(name):
     ("make", "option"),
     [
         (partial(pt.Hybrid, hidden=4, lines=8), {"grids": 2}),
+        (partial(pt.NeuralPAD, hidden=4), {"grids": 1}),
         (partial(pt.GRU, hidden=4), {"domain": "antenna"}),
         (partial(pt.CNN, hidden=4), {"max_history": 6}),
         (partial(pt.PooledPAD, learnable=True), {"budget": 0.1}),
@@ -280,7 +282,7 @@ def test_bad_options(make, message):
         make()
 
 
-@pytest.mark.parametrize("name", ["PAD", "PooledPAD", "rnn", "hybrid"])
+@pytest.mark.parametrize("name", ["PAD", "PooledPAD", "rnn", "hybrid", "neural-pad"])
 @pytest.mark.parametrize(
     "changes",
     [
@@ -320,7 +322,7 @@ def test_fractional_steps_of_two_tones(name):
 def test_those_that_cannot_use_a_sounding_name_one_that_can(predictor):
     history = channel()
     assert torch.equal(predictor(history, times=None), predictor(history))
-    if not isinstance(predictor, pt.SpectralPAD):
+    if not isinstance(predictor, pt.SpectralPAD | pt.NeuralPAD):
         for extra in ({"times": torch.arange(16.0)}, {"observed": history.real > 0}):
             with pytest.raises(TypeError, match=f"cannot use {next(iter(extra))}; SpectralPAD"):
                 predictor(history, **extra)

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from padtorch.core.elementary import rescale, widen
 from padtorch.functional.linalg.gram import add_diagonal, hermitian_part, mean_diagonal
-from padtorch.functional.linalg.solvers import inverse
+from padtorch.functional.linalg.solvers import cholesky_inverse
 
 _MAX_BLOCK = 32
 _SNAPSHOTS = 256  # Enough to estimate a block; further samples are skipped.
@@ -40,7 +41,9 @@ def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
     rows = split(past)
     gram = rows.mH @ rows
     level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
-    # R^2 / (R^2 + a^2) is one minus the Hermitian part of 1 / (1 - j R / a).
-    rejected = inverse(add_diagonal(gram * (-1j / level)[..., None, None], torch.ones_like(level)))
-    removed = split(future) @ hermitian_part(rejected)
+    ratio = rescale(widen(gram), (1 / level.double())[..., None, None])
+    ratio = hermitian_part(ratio)  # Its square would amplify the rounding of the two triangles.
+    # R^2 / (R^2 + a^2) = I - (I + (R / a)^2)^-1
+    rejected = cholesky_inverse(add_diagonal(ratio @ ratio, torch.ones_like(level)))
+    removed = split(future) @ rejected.to(future.dtype)
     return future - removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

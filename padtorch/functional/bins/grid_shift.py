@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from padtorch.core.chunks import is_large, map_chunks
 from padtorch.core.constants import built_once
 from padtorch.core.elementary import abs2, nonzero, phasor
 from padtorch.functional.bins.transform import Grid, from_angle_delay, to_angle_delay
@@ -72,13 +73,20 @@ class ShiftedGrid(NamedTuple):
     grid: Grid
     ramp: Tensor
 
+    def _by_samples(self, transform: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        """Transform a wide carrier in pieces, so that the steps in between stay in the cache."""
+        if not is_large(x):
+            return transform(x, self.ramp)
+        ramps = self.ramp.expand(-1, x.shape[1], -1, -1, -1)
+        return map_chunks(transform, x, ramps, item_dims=3, cost=4)
+
     def to_bins(self, channel: Tensor) -> Tensor:
         """Transform ``[user, time, rx, tx, freq]``."""
-        return to_angle_delay(channel * self.ramp, self.grid)
+        return self._by_samples(lambda x, ramp: to_angle_delay(x * ramp, self.grid), channel)
 
     def from_bins(self, bins: Tensor) -> Tensor:
         """Invert :meth:`to_bins`."""
-        return from_angle_delay(bins, self.grid) * self.ramp.conj()
+        return self._by_samples(lambda x, ramp: from_angle_delay(x, self.grid) * ramp.conj(), bins)
 
 
 def over_grids(

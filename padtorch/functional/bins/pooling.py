@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from padtorch.core.chunks import is_large
 from padtorch.core.constants import built_once, is_traced, traceable
 from padtorch.core.elementary import as_real, widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.bins.transform import Grid
 from padtorch.functional.linalg.gram import mean_diagonal, smooth, time_gram
-from padtorch.functional.linalg.recurrence import apply_guarded
+from padtorch.functional.linalg.recurrence import apply_guarded, limited, narrowed_taps
 from padtorch.functional.linalg.unitary import unitary_transform, unitary_window_gram
 
 _MOST_FOLDS = 8
@@ -116,6 +117,17 @@ def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tens
     return weak, torch.view_as_complex(sums.reshape(*weak.shape[:3], -1, 2)).mT
 
 
+def _filter_groups(taps: Tensor, groups: Tensor) -> Tensor:
+    """Apply ``[user, group, time, at]`` to ``[user, group, time, series, bin]``.
+
+    The result is ``[user, group, at, series * bin]``. Merging those two axes beforehand would copy
+    all bins, which a wide carrier cannot afford.
+    """
+    if groups.shape[1] == 1 or not is_large(groups):
+        return taps.mT @ groups.flatten(3)
+    return (taps.mT[:, None] @ groups.permute(0, 3, 1, 2, 4)).permute(0, 2, 3, 1, 4).flatten(3)
+
+
 @traceable
 class BinGroups(NamedTuple):
     """A history's bins, parted into strong ones and groups of weak ones.
@@ -134,14 +146,17 @@ class BinGroups(NamedTuple):
     weak: Tensor
     shape: torch.Size
 
+    def without_weak(self) -> "BinGroups":
+        """Let go of the weak bins, of which :meth:`apply` needs only the shape."""
+        return self._replace(weak=self.weak.new_zeros(()).expand(self.weak.shape))
+
     def apply(self, taps: Tensor, bins: Tensor) -> Tensor:
         """Do as :meth:`filter` to other ``bins`` of the same shape, linearly: without a guard."""
         own, (groups, _, series) = self.places.shape[1], self.weak.shape[1:4]
         flat = bins.reshape(*bins.shape[:2], series, -1)
         separate = take_bins(flat, self.places) @ taps[:, :own]
-        parts = flat.unflatten(3, (groups, -1)).movedim(3, 1)
-        shared = (taps[:, own:].mT @ parts.flatten(3)).unflatten(3, (series, -1))
-        shared = shared.movedim(1, 3).flatten(3)
+        shared = _filter_groups(taps[:, own:], flat.unflatten(3, (groups, -1)).movedim(3, 1))
+        shared = shared.unflatten(3, (series, -1)).movedim(1, 3).flatten(3)
         return put_bins(shared, self.places, separate).reshape(taps.shape[0], -1, *self.shape)
 
     def filter(self, taps: Tensor) -> Tensor:
@@ -150,7 +165,9 @@ class BinGroups(NamedTuple):
         size = math.prod(self.shape) // (groups * series)
         separate = apply_guarded(self.stats.strong.mT, taps[:, :own], self.power)
         weak_power = mean_diagonal(self.stats.weak_gram)
-        shared = apply_guarded(self.weak.flatten(3).mT, taps[:, own:], weak_power)
+        recent = self.weak[:, :, -taps.shape[-2] :]
+        shared = _filter_groups(narrowed_taps(taps[:, own:], recent.dtype), recent).mT
+        shared = limited(shared, weak_power)
         shared = shared.unflatten(2, (series, -1))[:, :, :, :size].permute(0, 4, 2, 1, 3).flatten(3)
         return put_bins(shared, self.places, separate).reshape(taps.shape[0], -1, *self.shape)
 

@@ -1,15 +1,18 @@
 """Choosing angle-delay bins, and moving them in and out of a batch."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_share
+from padtorch.core.chunks import large_parts
 from padtorch.core.elementary import as_real
 
 DEFAULT_BUDGET = 0.1
 MIN_DEFAULT_BINS = 64
+MOST_DEFAULT_BINS = 512
 
 
 def bin_count(
@@ -25,10 +28,28 @@ def bin_count(
     return math.ceil(budget * bins)
 
 
+def levelled_bins(
+    bins: int,
+    budget: float | None,
+    share: float,
+    fewest: int = MIN_DEFAULT_BINS,
+    most: int = MOST_DEFAULT_BINS,
+) -> tuple[int, bool]:
+    """Return :func:`bin_count` with a default that levels off, and whether it has.
+
+    A wider carrier has more bins but no more paths, so further bins hold leakage and noise. A
+    shared filter for each beam then serves them as well. Beyond ``most``, the count grows only as
+    the square root of the bins: a path leaks along each of the two axes.
+    """
+    count = bin_count(bins, budget, share, fewest)
+    limit = max(most, math.ceil(most * math.sqrt(bins) / 256))
+    return (limit, True) if budget is None and count > limit else (count, False)
+
+
 def bin_power(bins: Tensor) -> Tensor:
     """Return the mean power ``[user, bin]`` of ``[user, time, series, bin]``."""
     values = as_real(bins).flatten(1, 2)
-    total = (values * values).sum(1)
+    total = reduce(torch.add, ((part * part).sum(1) for part in large_parts(values, 1)))
     return (total[..., 0] + total[..., 1]) * (1 / values.shape[1])
 
 

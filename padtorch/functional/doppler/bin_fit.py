@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.constants import readable, traceable
+from padtorch.core.constants import free_to_read, traceable
 from padtorch.core.elementary import as_real, constant, nonzero, rescale
 from padtorch.core.history import Forecast, History
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.bins.grid_shift import ShiftedGrid, best_grid_shift, grid_ramp
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.pooling import BinGroups, group_bins
-from padtorch.functional.bins.selection import bin_count, bin_power
+from padtorch.functional.bins.selection import bin_power, levelled_bins
 from padtorch.functional.bins.transform import Grid, to_angle_delay
 from padtorch.functional.doppler import calibration
 from padtorch.functional.doppler.band import resolved_delays, unaliased_delays, usual_gap
@@ -146,7 +146,7 @@ def _group(
     """Group the bins of whole samples as PooledPAD does. The ``noise`` may be known."""
     present = None if history.observed is None else history.present
     bins = shifted.to_bins(history.data)
-    groups = group_bins(bins, shifted.grid, plan.own, plan.by_beam, present)
+    groups = group_bins(bins, shifted.grid, plan.own, plan.by_beam, present).without_weak()
     if noise is not None:
         groups = groups._replace(stats=groups.stats._replace(noise=noise))
     if present is None:
@@ -183,7 +183,7 @@ def _without_aliases(
 ) -> DopplerModel:
     """Fit on for the users whose band reaches beyond the sampling rate."""
     wide = (band * usual_gap(model.grid.times)[:, 0] > _NYQUIST).view(-1, 1, 1)
-    if readable(wide) and not wide.any():
+    if free_to_read(wide) and not wide.any():
         return model
     longer = model.fit(grams, rounds, seen, fast=True)
     names = ("power", "model_error", "jumps", "rank")
@@ -283,9 +283,14 @@ def fit_planned(history: History, grid: Grid, plan: BinPlan, max_doppler: Band) 
     return _fit_whole(history, grid, plan, max_doppler)
 
 
+def spectral_plan(bins: int, budget: float | None = None) -> BinPlan:
+    """Return SpectralPAD's plan for so many bins."""
+    return BinPlan(*levelled_bins(bins, budget, BUDGET))
+
+
 def fit_bins(
-    history: History, grid: Grid, max_doppler: Band = None, budget: float | None = None
+    history: History, grid: Grid, max_doppler: Band = None, plan: BinPlan | None = None
 ) -> BinModel:
-    """Do :func:`fit_planned` as SpectralPAD does."""
-    own = bin_count(grid[1] * grid[2] * history.data.shape[-1], budget, BUDGET)
-    return fit_planned(history, grid, BinPlan(own), max_doppler)[0]
+    """Do :func:`fit_planned` on one grid; by default as SpectralPAD does."""
+    plan = plan or spectral_plan(grid[1] * grid[2] * history.data.shape[-1])
+    return fit_planned(history, grid, plan, max_doppler)[0]

@@ -17,7 +17,13 @@ from padtorch.functional.doppler.grid import (
 )
 from padtorch.functional.doppler.wiener import wiener_solve
 from padtorch.functional.linalg.gram import mean_diagonal
-from padtorch.functional.linalg.solvers import factorize, inverse, regularize
+from padtorch.functional.linalg.solvers import (
+    cholesky_inverse,
+    factorize,
+    inverse,
+    regularize,
+    whitening,
+)
 
 # Even samples serve one filter for a whole user, which can afford a finer grid.
 _EVEN_POINTS_PER_SAMPLE, _EVEN_ROUNDS = 24, 14
@@ -34,12 +40,6 @@ def _blocks(samples: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def _diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
-
-
-def _whitening(covariance: Tensor) -> Tensor:
-    """Return the inverse of the Cholesky factor, which is faster to get than the whole inverse."""
-    eye = identity(covariance.shape[-1], covariance.dtype, covariance.device)
-    return torch.linalg.solve_triangular(factorize(covariance), eye, upper=False)
 
 
 def _updated(variance: Tensor, traces: Tensor) -> Tensor:
@@ -120,7 +120,7 @@ class DopplerModel(NamedTuple):
         """Return ``a^H M a`` and ``a^H R^-1 a`` at each Doppler, ``M`` and ``R^-1``, and ``R0``."""
         (users, filters), samples = self.power.shape[:2], root.shape[-1]
         steady, factor, covariance = self._terms(seen)
-        whiten = _whitening(covariance.flatten(0, 1))
+        whiten = whitening(covariance.flatten(0, 1))
         precision = whiten.mH.bmm(whiten)
         pair = torch.stack([packed_square(precision.bmm(root)), pack(precision)], 1)
         pair = pair.view(users, -1, 2, samples, samples)
@@ -178,7 +178,7 @@ class DopplerModel(NamedTuple):
         The scatter is the mean square of ``R^-1/2 C R^-1/2 - I``: one over the number of
         independent snapshots behind ``C``.
         """
-        whiten = _whitening(self._terms(seen)[2])
+        whiten = whitening(self._terms(seen)[2])
         seen = torch.ones_like(self.grid.times[:, None]) if seen is None else seen
         whitened = whiten @ gram @ whiten.mH
         cost = (_diagonal(whitened).real - 2 * _diagonal(whiten).real.log()) * seen
@@ -204,8 +204,7 @@ class DopplerModel(NamedTuple):
 
     def precision(self) -> Tensor:
         """Return ``R^-1``."""
-        whiten = _whitening(self._terms(None)[2])
-        return whiten.mH @ whiten
+        return cholesky_inverse(self._terms(None)[2])
 
     def smoother(self, seen: Tensor | None = None) -> Tensor:
         """Return the taps ``I - w R^-1`` that remove the white noise ``w`` of all samples alike."""

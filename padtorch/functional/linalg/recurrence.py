@@ -41,13 +41,18 @@ def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
     return torch.stack([found[step - 1] for step in steps], -1)
 
 
-def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:
-    """Filter ``[..., series, time]`` with ``[..., order, steps]``, at the series' precision.
+def narrowed_taps(taps: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return taps at the precision of the data, which they must not overflow."""
+    return taps if taps.dtype == dtype else _clamp(taps).to(dtype)
 
-    The result ``[..., series, steps]`` is shrunk where it runs far above the ``power`` ``[...]``.
-    """
-    if taps.dtype != series.dtype:
-        taps = _clamp(taps).to(series.dtype)
-    future = (taps.mT @ series[..., -taps.shape[-2] :].mT).mT
+
+def limited(future: Tensor, power: Tensor) -> Tensor:
+    """Shrink ``[..., series, steps]`` where it runs far above the ``power`` ``[...]``."""
     limit = GUARD_RATIO**2 * nonzero(power.to(future.real.dtype))[..., None, None]
     return rescale(future, limit / torch.maximum(abs2(future).mean(-2, keepdim=True), limit))
+
+
+def apply_guarded(series: Tensor, taps: Tensor, power: Tensor) -> Tensor:
+    """Filter ``[..., series, time]`` with ``[..., order, steps]``, and keep it :func:`limited`."""
+    recent = series[..., -taps.shape[-2] :]
+    return limited((narrowed_taps(taps, series.dtype).mT @ recent.mT).mT, power)

@@ -3,18 +3,20 @@
 Channels are sampled well above their Doppler band, so Gram matrices are nearly singular.
 Unless they are loaded, they are solved in double precision, whatever the data's. Only the ``_ex``
 solvers are used: they do not raise for one bad item of a batch, so torch need not read a status
-back from a GPU. MAGMA may still wait for it: torch sends it batches of more than 16 matrices above
-16 x 16, unless ``torch.backends.cuda.preferred_linalg_library("cusolver")`` is set.
+back from a GPU. There, an LU factorisation of many matrices above 16 x 16 goes to MAGMA, which
+always waits. All matrices here are positive definite, so a GPU takes Cholesky's instead.
 """
 
 import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_share
+from padtorch.core.constants import identity
 from padtorch.core.elementary import nonzero, widen
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
 
 RELATIVE_RIDGE = 1e-13
+_LARGEST_LU = 16  # On a GPU.
 
 
 def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
@@ -22,14 +24,32 @@ def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
     return add_diagonal(gram, nonzero(RELATIVE_RIDGE * mean_diagonal(gram) + load))
 
 
+def _avoids_lu(matrix: Tensor) -> bool:
+    return not matrix.is_cpu
+
+
 def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
-    """Solve ``[..., n, n]`` for ``[..., n, k]``."""
+    """Solve a positive definite ``[..., n, n]`` for ``[..., n, k]``."""
+    if _avoids_lu(matrix) and matrix.shape[-1] > _LARGEST_LU:
+        return solve_factored(factorize(matrix), rhs)
     return torch.linalg.solve_ex(matrix, rhs)[0]
 
 
+def whitening(matrix: Tensor) -> Tensor:
+    """Return the inverse of the Cholesky factor, which is faster to get than the whole inverse."""
+    eye = identity(matrix.shape[-1], matrix.dtype, matrix.device)
+    return torch.linalg.solve_triangular(factorize(matrix), eye, upper=False)
+
+
+def cholesky_inverse(matrix: Tensor) -> Tensor:
+    """Invert a positive definite ``[..., n, n]`` by :func:`whitening`."""
+    whiten = whitening(matrix)
+    return whiten.mH @ whiten
+
+
 def inverse(matrix: Tensor) -> Tensor:
-    """Invert ``[..., n, n]``."""
-    return torch.linalg.inv_ex(matrix)[0]
+    """Invert a positive definite ``[..., n, n]``."""
+    return cholesky_inverse(matrix) if _avoids_lu(matrix) else torch.linalg.inv_ex(matrix)[0]
 
 
 def pseudo_inverse_solve(

@@ -1,10 +1,12 @@
 """The search for a user's paths: add peaks of the residual, move all paths, and again."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from padtorch.core.chunks import large_parts
 from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
@@ -82,9 +84,11 @@ def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Ten
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
     """Return each sample's complex log gain over the fitted paths, if those gains are rough."""
-    noise, power = mean_power(raw, raw.data - fitted), mean_power(raw, fitted)
-    unfound = (noise - thermal).relu() / nonzero(power)
-    match = widen(torch.linalg.vecdot(fitted.flatten(3), raw.data.flatten(3)).sum(1))
+    pairs = list(zip(large_parts(fitted, 2), large_parts(raw.data, 2), strict=True))
+    noise = reduce(torch.add, (mean_power(raw, data - part) for part, data in pairs))
+    unfound = (noise - thermal).relu() / nonzero(mean_power(raw, fitted))
+    matches = [torch.linalg.vecdot(a.flatten(3), b.flatten(3)).sum(1) for a, b in pairs]
+    match = widen(torch.cat(matches, 1))
     energy = torch.linalg.vector_norm(as_real(fitted).flatten(3), dim=3).square().sum(1).double()
     spread = noise[:, None] / nonzero(energy)
     usable = (energy > 0) & (spread < 0.01)
@@ -100,6 +104,13 @@ def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
     )
     variance = jitter_variance(ratio, raw.aperture.points[0], usable)
     return rescale(ratio, jitter_share(variance, chance)[:, None])
+
+
+def _thermal_noise(seen: Observation) -> Tensor:
+    """Return the power ``[user]`` of the weak angle-delay bins."""
+    parts = large_parts(seen.data, 1)
+    powers = [abs2(torch.fft.fftn(x, dim=(3, 4, 5), norm="ortho")).mean((1, 2)) for x in parts]
+    return weak_bin_power(torch.stack(powers).mean(0).flatten(1))
 
 
 @torch.no_grad()
@@ -118,21 +129,23 @@ def search_paths(
     noise = nonzero(mean_power(seen, residual))
     floor, proposed = NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
     model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
-    bins = torch.fft.fftn(raw.data, dim=(3, 4, 5), norm="ortho")
-    relaxed, thermal = torch.zeros_like(noise), weak_bin_power(abs2(bins).mean((1, 2)).flatten(1))
+    relaxed, thermal = torch.zeros_like(noise), _thermal_noise(raw)
     last_steps = _EXACTING_STEPS if exacting else _LAST_STEPS
     for at in range(1, rounds + 1):
         model = detector.add_paths(model, residual, min(proposed, _FIRST_PATHS * at), relaxed)
         model = strongest_paths(model, most)
+        del residual  # Here and below: each copy of a wide carrier takes hundreds of megabytes.
         for step in range(last_steps if at == rounds else 1 + (at <= _EARLY_ROUNDS)):
             # Every other step of the last round is exact, which a high SNR needs.
             blocked, damping = at < rounds or step % 2 == 0, _DAMPING / 2**step
             model = improve_paths(whole_data(seen, model), seen.aperture, model, damping, blocked)
         fitted, unknowns, model = fitted_channel(seen, within_band(model, seen))
+        del seen
         correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
         correction = correction[:, None, :, None, None, None]
         seen = raw._replace(data=raw.data * correction)
-        residual = seen.data - fitted
+        residual = fitted.neg_().add_(seen.data)
+        del fitted
         noise = residual_noise(seen, residual, unknowns) + floor
         relaxed = (relaxed + torch.where(model.noise > _SPARSE_GAIN * noise, -0.5, 0.5)).clamp(0, 1)
         model = model._replace(noise=noise)

@@ -17,6 +17,7 @@ from padtorch.core.elementary import abs2, as_real, nonzero, phasor
 from padtorch.functional.linalg.solvers import inverse
 
 EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
+_LARGEST_PRODUCT = 4096  # Sites times tones. Beyond it, the product would cost more than the data.
 
 
 class PathModel(NamedTuple):
@@ -27,17 +28,51 @@ class PathModel(NamedTuple):
     noise: Tensor
 
 
+class SampleVectors(NamedTuple):
+    """The steering vectors over columns, rows and tones, as ``sites`` (x) ``tones``.
+
+    Both are ``[user, n, path]``. Unless it is large, their product is formed: ``tones`` then holds
+    it all, and ``sites`` is None.
+    """
+
+    sites: Tensor | None
+    tones: Tensor
+
+    @classmethod
+    def of(cls, sites: Tensor, tones: Tensor) -> "SampleVectors":
+        """Take the two factors."""
+        if sites.shape[1] * tones.shape[1] > _LARGEST_PRODUCT:
+            return cls(sites, tones)
+        return cls(None, _kronecker(sites, tones))
+
+    def summed(self, data: Tensor) -> Tensor:
+        """Return ``[user, row, path]``: ``[user, row, site * tone]`` times these vectors."""
+        if self.sites is None:
+            return data.bmm(self.tones)
+        by_site = data.reshape(len(data), -1, self.tones.shape[1]).bmm(self.tones)
+        return (by_site.unflatten(1, (data.shape[1], -1)) * self.sites[:, None]).sum(2)
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """Return ``[user, row, site * tone]``: the vectors, summed with ``[user, row, path]``."""
+        if self.sites is None:
+            return weights.bmm(self.tones.mT)
+        return _kronecker(weights, self.sites).bmm(self.tones.mT).view(*weights.shape[:2], -1)
+
+    def conj(self) -> "SampleVectors":
+        """Return the conjugates."""
+        return SampleVectors(None if self.sites is None else self.sites.conj(), self.tones.conj())
+
+
 class Steering(NamedTuple):
     """The steering vectors ``S``.
 
     Attributes:
         axes: Each axis's factor, ``[user, n, path]``.
-        sample: The product of all but the first, ``[user, col * row * freq, path]``, at the
-            precision of the data.
+        sample: All but the first, at the precision of the data.
     """
 
     axes: Sequence[Tensor]
-    sample: Tensor
+    sample: SampleVectors
 
 
 class Aperture:
@@ -67,7 +102,7 @@ class Aperture:
     def steering(self, parameters: Tensor, dtype: torch.dtype) -> Steering:
         """Return the steering vectors for data of this ``dtype``."""
         axes = self.axes(parameters)
-        return Steering(axes, _kronecker(_kronecker(*axes[1:3]).to(dtype), axes[3].to(dtype)))
+        return Steering(axes, SampleVectors.of(_kronecker(*axes[1:3]).to(dtype), axes[3].to(dtype)))
 
     def coherence(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """Return the squared correlations of the steering vectors, ``[user, path, path]``."""
@@ -111,10 +146,10 @@ def steering_gram(axes: Sequence[Tensor]) -> Tensor:
     return reduce(torch.mul, (vectors.mH.bmm(vectors) for vectors in axes))
 
 
-def beamform(data: Tensor, sample: Tensor) -> Tensor:
+def beamform(data: Tensor, sample: SampleVectors) -> Tensor:
     """Correlate over all axes but time, giving ``[user, series, time, path]``."""
-    rows = data.reshape(len(data), -1, sample.shape[1])
-    return rows.bmm(sample.conj()).view(*data.shape[:3], -1)
+    rows = data.flatten(3).flatten(1, 2)
+    return sample.conj().summed(rows).view(*data.shape[:3], -1)
 
 
 def correlate(data: Tensor, steering: Steering) -> Tensor:
@@ -135,8 +170,8 @@ def correlate_slopes(data: Tensor, aperture: Aperture, conjugates: Tensor) -> Te
     taps = as_real(taps.view(users, series * samples, *sites.shape[1:]) * sites[:, None])
     beams = aperture.site_ramps.to(taps.dtype)[:, None] @ taps.flatten(3)
     beams = torch.view_as_complex(beams.view(users, series * samples, -1, 2))
-    sloped = _kronecker(sites, (freq * offsets).to(data.dtype))
-    beams = torch.cat([beams, data.reshape(users, series * samples, -1).bmm(sloped)], 2)
+    sloped = SampleVectors.of(sites, (freq * offsets).to(data.dtype))
+    beams = torch.cat([beams, sloped.summed(data.reshape(users, series * samples, -1))], 2)
     beams = beams.view(users, series, samples, 4, -1) * time[:, None, :, None]
     plain, others = beams.sum(2).split([1, 3], 2)
     by_time = (beams[:, :, :, :1] * ages[:, None, :, None]).sum(2)
@@ -146,9 +181,9 @@ def correlate_slopes(data: Tensor, aperture: Aperture, conjugates: Tensor) -> Te
 def synthesize_paths(amplitude: Tensor, steering: Steering) -> Tensor:
     """Return ``S x`` for amplitudes ``[user, path, series]``."""
     time, col, row, _ = steering.axes
-    courses = _kronecker(amplitude.mT, time).to(steering.sample.dtype)
+    courses = _kronecker(amplitude.mT, time).to(steering.sample.tones.dtype)
     shape = len(time), amplitude.shape[2], time.shape[1], col.shape[1], row.shape[1], -1
-    return courses.bmm(steering.sample.mT).view(shape)
+    return steering.sample.spread(courses).view(shape)
 
 
 def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

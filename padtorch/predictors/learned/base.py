@@ -1,5 +1,6 @@
 """What the predictors with a network share."""
 
+import copy
 import inspect
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import FarHorizonError, Horizon, check_channel, check_int
+from padtorch.core.constants import is_traced
 from padtorch.core.frame import map_users
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.predictors.base import Predictor, checked_array, checked_share
@@ -44,6 +46,20 @@ def initialize(network: nn.Module, generator: torch.Generator | None) -> nn.Modu
     return network
 
 
+def _cast(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    """Return a view of a module at another precision. Other threads may be using the module."""
+    view = copy.copy(module)
+    for name in ("_parameters", "_buffers"):
+        tensors = vars(module)[name].items()
+        vars(view)[name] = {
+            k: x if x is None or not x.is_floating_point() else x.to(dtype) for k, x in tensors
+        }
+    vars(view)["_modules"] = {
+        k: x if x is None else _cast(x, dtype) for k, x in module._modules.items()
+    }
+    return view
+
+
 def run_at_precision(network: nn.Module, features: Tensor) -> Any:
     """Call a network at the precision of ``features``."""
     tensors = dict(network.named_parameters()) | dict(network.named_buffers())
@@ -52,6 +68,8 @@ def run_at_precision(network: nn.Module, features: Tensor) -> Any:
     }
     if not others:
         return network(features)
+    if not is_traced():
+        return _cast(network, features.dtype)(features)
     cast = {name: x.to(features.dtype) for name, x in others.items()}
     return torch.func.functional_call(network, cast, (features,))
 

@@ -88,7 +88,8 @@ class SequencePredictor(LearnedPredictor):
         shape = (users, len(steps), *history.shape[2:])
 
         def extend(groups: Tensor, noise: Tensor) -> Tensor:
-            run = partial(map_chunks, self._run, item_dims=2, cost=self.hidden / FEATURES / 2)
+            cost = self.hidden / FEATURES / 2
+            run = partial(map_chunks, self._run, item_dims=2, cost=cost, learnable=True)
             return columns(extend_series(run, groups, noise, self.max_horizon, precision), steps)
 
         if self.domain == "antenna":
