@@ -14,7 +14,7 @@ from padtorch.training import PredictorModule
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.fit import fit
 from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel, seeded
-from tests.stored import modules, nr_link
+from tests.stored import cells, modules, nr_link
 
 STORED = ROOT / "tests" / "stored"
 
@@ -145,3 +145,17 @@ def test_its_checkpoints_resume_on_that_grid(name, tmp_path):
     weights = fit(model, nr_link.data(), tmp_path, trainer=trainer, ckpt_path=start)
     entrant = Entrant(pt.load_predictor(weights, modules.ARRAY), nr_link.data().task)
     assert entrant.spacing == {"gru": 0.45, "plain": 1}[name]
+
+
+@pytest.mark.parametrize("name", ["tracker", "stream"])
+def test_the_cells_of_release_3_load_and_go_on(name):
+    whole, state, expected = torch.load(STORED / "cells_v1.pt", weights_only=False)[name]
+    fresh = cells.built()[name]
+    fresh.load_state_dict(state)
+    for cell in (whole, fresh):
+        assert cell.users == cells.USERS
+        mean, error = cells.go_on(cell, cells.SAVED_AFTER, 29).forecast()
+        assert_near(mean, expected[0], 2e-3)
+        assert_near(error, expected[1], 2e-2)
+        cell.push(cells.soundings()[:1, 0], users=["late"])
+        assert cell.state_dict()["times"][2, -1] == 28

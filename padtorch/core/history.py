@@ -160,7 +160,12 @@ def checked_times(times: Any, history: Tensor) -> Tensor:
                 f"times must be increasing, but they {fault} at sample {at + 1} ({first:g}, then "
                 f"{second:g}); sort the samples oldest first, and merge those of one moment"
             )
-    return (times - times[..., -1:]).double().to(history.device).expand(lead)
+    return (
+        (times - times[..., -1:])
+        .double()
+        .to(history.device, non_blocking=not history.is_cpu)
+        .expand(lead)
+    )
 
 
 def checked_observed(observed: Any, history: Tensor) -> Tensor:
@@ -181,7 +186,9 @@ def checked_observed(observed: Any, history: Tensor) -> Tensor:
         first = observed.narrow(axis, 0, 1)
         if observed.shape[axis] > 1 and readable(observed) and (observed == first).all():
             observed = first
-    return observed.to(history.device).expand(*history.shape[:-3], -1, -1, -1)
+    return observed.to(history.device, non_blocking=not history.is_cpu).expand(
+        *history.shape[:-3], -1, -1, -1
+    )
 
 
 def warn_of_units(times: Any, steps: Sequence[float]) -> None:

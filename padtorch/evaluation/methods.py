@@ -138,7 +138,7 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
     row = Contender(name, "predictor", lambda piece: run(piece, False)[0], source, 0, warm=True)
     if states_error(stream.predictor):
         row.forecast = partial(run, forecast=True)
-    row.repairs = Repairs(align=getattr(stream, "align", False))
+    row.repairs = Repairs(getattr(stream, "align", False), per_rx=getattr(stream, "per_rx", False))
     return row
 
 
@@ -212,7 +212,7 @@ def contender(method: Method, source: Source, device: torch.device) -> Contender
         return _simulated(method, source, device)
     class_path, options, name = split_spec(method)
     if class_path in ("tracker", "padtorch.Tracker"):
-        options = {"align": repairs.align} | options
+        options = {"align": repairs.align, "per_rx": repairs.per_rx} | options
         if source.array is None:
             raise ValueError(
                 "Tracker needs the base station's array, and none is known; give array"

@@ -233,12 +233,18 @@ def align(
     return align_live(given, missing, tones, grid, gain, per_rx, per_antenna)[0].data
 
 
-def align_to(data: Tensor, expected: Tensor, noise: Tensor, grid: Grid) -> Tensor:
+def align_to(
+    data: Tensor, expected: Tensor, noise: Tensor, grid: Grid, per_rx: bool = False
+) -> Tensor:
     """Give each sample of ``[user, time, rx, tx, freq]`` the phase and timing of its prediction.
 
     A plain correlation comes first. Then a step of weighted least squares lets all bins count, each
     by one over its ``noise`` ``[user]`` plus the prediction's error, which grows with its power.
+    With ``per_rx``, each of the user's antennas is aligned on its own.
     """
+    if per_rx:
+        each, predicted = data.flatten(1, 2)[:, :, None], expected.flatten(1, 2)[:, :, None]
+        return align_to(each, predicted, noise, grid).reshape(data.shape)
     position = band_position(data.shape[-1], data.device)
     products = (expected.conj() * data).sum((2, 3))
     ramp = phasor(-best_timing(products)[..., None] * position, data.dtype)

@@ -5,20 +5,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from padtorch.predictors.base import sounding_arguments
 from padtorch.predictors.streaming.cell import Cell
 
 
 class Stream(Cell):
     """Keeps the newest soundings of a cell's users, and predicts from them on request.
 
-    The result is that of one call of the predictor on the same window. Memory stays constant.
+    The result is that of one call of the predictor on the same window. A predictor that needs
+    even, whole samples gets them resampled while a window has others. Memory stays constant.
 
     Args:
         predictor: Any module that maps a history to its future.
         history: How many soundings to keep of each user.
         period: One period, in which steps count, in the unit of the clock.
-        max_age: Forget soundings that are older than this, in the same unit.
+        max_age: Forget soundings that are older than this, in the same unit, and users who have
+            been silent for longer.
 
     >>> import torch
     >>> from padtorch import HoldLast
@@ -39,10 +40,6 @@ class Stream(Cell):
         super().__init__(history, period, max_age)
         self.predictor = predictor
 
-    def _accept(self, gaps: Tensor, observed: Tensor | None) -> None:
-        uneven = ((gaps - 1).abs() > 1e-6).any()
-        sounding_arguments(self.predictor, times=gaps if uneven else None, observed=observed)
-
     def _predict(
         self, rows: Tensor, steps: Tensor | None, counts: Tensor, forecast: bool
     ) -> list[Tensor]:
@@ -56,15 +53,12 @@ class Stream(Cell):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_samples" not in state:
-            vars(self).update(state)
-            return
+            return super().__setstate__(state)
         Stream.__init__(self, state["predictor"], state["history"])  # Release 0.2 kept a queue.
-        for sample, time, observed in zip(
-            *(state[k] for k in ("_samples", "_times", "_observed")), strict=True
-        ):
-            lead, ids = sample.shape[:-3], list(range(time.numel()))
-            self._lead, self._origin = tuple(lead), 0
-            seen = None if observed is None else observed.reshape(len(ids), *observed.shape[-3:])
-            self._store([*ids], sample.reshape(len(ids), *sample.shape[-3:]), time.flatten(), seen)
-        if self._state:
-            self._state["counts"][:] = state["_counts"].flatten()
+        queue = zip(state["_samples"], state["_times"], state["_observed"], strict=True)
+        for sample, time, observed in queue:
+            self.push(sample, time.expand(sample.shape[:-3]), observed)
+        if self._records:
+            counts = state["_counts"].flatten()
+            self._soundings.counts[:] = counts
+            self._forget((counts == 0).nonzero()[:, 0].tolist())

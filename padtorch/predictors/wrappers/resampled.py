@@ -1,6 +1,9 @@
 """Letting a predictor for even samples of one band take part in any sounding, or another band."""
 
+import copy
+import inspect
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,7 +14,7 @@ from padtorch.core.history import History, warn_of_units
 from padtorch.functional.off_grid_pad import checked_frequencies
 from padtorch.functional.repair.resampling import resample
 from padtorch.functional.spectral_pad import check_sounded
-from padtorch.predictors.base import SoundingLayer, Wrapper, call
+from padtorch.predictors.base import SoundingLayer, Wrapper, call, takes
 
 MAX_EVEN_SAMPLES = 48
 
@@ -49,6 +52,19 @@ class Resampled(SoundingLayer):
             count = max(2, round(-ages.max().item()) + 1)
         even = resample(history.data, min(count, self.max_history), *history[1:], self.max_doppler)
         return call(self.predictor, History(even), steps)
+
+
+def for_sounding(module: Any, history: History) -> Any:
+    """Return what can use this history: the module, or a view that resamples after aligning."""
+    if all(takes(module, name) for name in history.sounding()):
+        return module
+    if not (
+        isinstance(module, Wrapper) and "times" in inspect.signature(module.forward).parameters
+    ):
+        return Resampled(module)
+    view = copy.copy(module)
+    view._modules = {**module._modules, "predictor": for_sounding(module.predictor, history)}
+    return view
 
 
 class NearestTone(Wrapper, SoundingLayer):

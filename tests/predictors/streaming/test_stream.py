@@ -44,7 +44,6 @@ def test_a_stream_of_any_predictor_refuses_without_loss():
         stream.push(buffer.copy_(h[:, at]), time=at + 0.1)
     for arguments, message in (
         ((buffer, 15.1), "increasing"),
-        ((buffer, 17.0), "SpectralPAD"),
         ((buffer[:2],), "like those before"),
     ):
         with pytest.raises((ValueError, TypeError), match=message):

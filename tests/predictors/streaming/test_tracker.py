@@ -2,9 +2,14 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import padtorch as pt
 from padtorch.evaluation import Case, evaluate, nr_link
+from padtorch.functional.paths.blending import tested_share as share_of
+from padtorch.functional.paths.tracks import Tracks
+from padtorch.io.options import Repairs
 from tests.helpers import ARRAY, SMALL, channel, seeded
 
 DRIFT = replace(SMALL, dynamics=pt.Dynamics(drift=True))
@@ -74,3 +79,99 @@ def test_a_recorded_run_and_a_stream_in_a_comparison():
     ).rows
     assert streamed.nmse_db_by_instant == pytest.approx(windowed.nmse_db_by_instant, abs=1e-3)
     assert not stream.users
+
+
+def test_the_blend_has_the_least_squares_weight():
+    paths, bins = (torch.randn(500, generator=seeded(seed)).double() for seed in (0, 1))
+    paths = 0.3 * bins + 1.2 * paths
+    products = torch.stack([paths @ paths, paths @ bins, bins @ bins])[None]
+    tracks = Tracks.empty(1, 2, channel(1)[:, 0], ARRAY.grid)._replace(backtest=products)
+    expected = torch.linalg.lstsq((paths - bins)[:, None], -bins[:, None]).solution
+    assert share_of(tracks).item() == pytest.approx(expected.item())
+
+
+def test_with_too_few_paths_the_blend_keeps_spectral_pads_accuracy():
+    clean = channel(2, 44, None, replace(DRIFT, model="C"))
+    h = pt.add_noise(clean[:, :40], 20.0, generator=seeded(1))
+    found = follow(pt.Tracker(ARRAY, [4], max_paths=4), h).predict()
+    bins = pt.SpectralPAD(ARRAY, [4])(h[:, -16:])
+    assert pt.nmse(found, clean[:, -1:]) < pt.nmse(bins, clean[:, -1:]) + 0.5
+
+
+def test_on_the_reference_array_it_gains_from_its_first_search_and_5_db_in_the_end():
+    scenario = pt.Scenario("C", speed_kmh=45.0, dynamics=DRIFT.dynamics)
+    clean = channel(2, 104, None, scenario)
+    h, tracker = pt.add_noise(clean, 20.0, generator=seeded(1)), pt.Tracker(scenario.bs_array)
+
+    def gain(count, other):
+        target = clean[:, count + 7, None]
+        found = other(scenario.bs_array, [8])(h[:, max(0, count - 16) : count])
+        return pt.nmse(found, target) - pt.nmse(tracker.predict(), target)
+
+    follow(tracker, h[:, :14])
+    assert gain(14, pt.SpectralPAD) > 1.5
+    follow(tracker, h[:, :96], 14)
+    assert gain(96, pt.OffGridPAD) > 4.5
+
+
+@pytest.mark.parametrize("switching", [1, 2])
+def test_each_user_antenna_may_have_its_own_phase(switching):
+    clean = channel(4, 36, None, DRIFT)
+    turns = torch.randn(4, 32, 2, 1, 1, dtype=torch.cfloat, generator=seeded(2)).sgn()
+    h = pt.add_noise(clean[:, :32], 20.0, generator=seeded(1)) * turns
+    observed = pt.Sounding(antenna_switching=switching).schedule(32, h.shape[2:]).observed
+    tracker = pt.Tracker(ARRAY, [4], align=True, per_rx=True, max_paths=64)
+    for at in range(32):
+        tracker.push(h[:, at], observed=None if observed is None else observed[at])
+    windowed = pt.Aligned(pt.SpectralPAD(ARRAY, [4]), per_rx=True)
+    expected = windowed(h[:, 16:], observed=None if observed is None else observed[16:])
+    ours, theirs = (pt.ezf_rate(x[:, 0], clean[:, -1]).sum() for x in (tracker.predict(), expected))
+    assert ours > theirs
+    with pytest.raises(ValueError, match="add align"):
+        pt.Tracker(ARRAY, per_rx=True)
+
+
+class Waits(TorchDispatchMode):
+    """Counts what makes a GPU's host wait, with meta for the GPU. What is read back is zero."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        tensors = [x for x in tree_leaves(args) if isinstance(x, torch.Tensor) and x.ndim]
+        target = kwargs.get("device")
+        if name == "_to_copy" and target is not None and target != args[0].device:
+            self.count += target.type == "cpu" or not kwargs.get("non_blocking")
+            if target.type == "cpu":
+                return torch.zeros(args[0].shape, dtype=kwargs.get("dtype", args[0].dtype))
+        else:
+            self.count += len({x.device for x in tensors}) > 1
+        return func(*args, **kwargs)
+
+
+@pytest.mark.parametrize("align", [False, True])
+def test_an_ordinary_push_waits_three_times(align):
+    h = channel(3, 29)
+    tracker = follow(pt.Tracker(ARRAY, [2], align, max_paths=8), h[:, :28]).to("meta")
+    assert tracker._tracks.phase.all()
+    tracker._tracks.due[:] = 5
+    sample = h[[2, 0], 28].to("meta")
+    with Waits() as waits:
+        tracker.push(sample, users=[2, 0])
+    assert waits.count == 3
+
+
+def test_a_piece_is_sized_by_its_bytes():
+    tracker, sizes = follow(pt.Tracker(ARRAY), channel(7, 1)), []
+    tracker._in_pieces(lambda rows: sizes.append(len(rows)), torch.arange(7))
+    assert sorted(sizes) == [1, 3, 3]  # A factor takes 2.7 MB.
+
+
+def test_a_comparison_gives_it_the_repairs():
+    case = Case(
+        scenario=SMALL, users=2, users_per_drop=2, history=4, impairments=pt.Impairments(180.0)
+    )
+    tracked, windowed = evaluate(
+        ["tracker", "spectral-pad"], case, repairs=Repairs(True, per_rx=True)
+    ).rows
+    assert tracked.aligned_nmse_db.value == pytest.approx(windowed.aligned_nmse_db.value, abs=1)
