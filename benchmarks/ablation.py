@@ -18,6 +18,7 @@ from torch import Tensor
 
 import padtorch as pt
 from benchmarks.channels import Kind, kinds
+from benchmarks.followed import Followed, followed_kinds, tracked_figures
 from padtorch.core.elementary import abs2
 from padtorch.core.history import History
 from padtorch.functional.repair.live_tones import live_tones
@@ -154,11 +155,21 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Trust in exact paths": ("off-grid-pad", "Clean, [36]|Three", {"off_grid_pad.EXACT": 1e-30}),
     "Its own stated error": ("off-grid-pad", _PATHS, {"off_grid_pad._ERROR": (0,) * 7}),
     "Error outside the band": ("off-grid-pad", "fdd|far", {"off_grid_pad._FAR_ERROR": 0}),
+    "Test for a jump": ("tracker", "jump", {"paths.tracking._JUMP_NOISE": 1e9}),
+    "Window by the Doppler": ("tracker", "Turning", {"paths.tracking._WINDOW_CYCLES": 1e9}),
+    "New paths at each refit": ("tracker", "Drift", {"paths.tracking._NEW_PATHS": 1}),
+    "Memory of the backtests": ("tracker", "small|Drift", {"paths.tracking._MEMORY": 0.0}),
+    "Blend by the backtest": ("tracker", "small", {"paths.blending._PATHS_ALONE": -1}),
+    "Paths before a backtest": ("tracker", "first", {"paths.blending._UNTESTED_SHARE": 0}),
+    "Their stated error": ("tracker", "first", {"paths.blending._UNTESTED_GAIN": 0}),
+    "Error beyond the backtest": ("tracker", "Drift", {"paths.blending._GROWTH": 0}),
 }
 
 
-def figures(method: str, kind: Kind, users: int) -> Tensor:
+def figures(method: str, kind: Kind | Followed, users: int) -> Tensor:
     """Return the mean and the worst NMSE, and the stated error's rms offset, all in dB."""
+    if isinstance(kind, Followed):
+        return tracked_figures(kind)
     window, tones = kind.window, kind.tones
     times = None if window.times is None else window.times[:users]
     past, target = History(window.history[:users], times, window.observed), window.target[:users]
@@ -191,19 +202,20 @@ def switched_off(name: str) -> ExitStack:
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=32, help="OffGridPAD gets a quarter")
+    parser.add_argument("--users", type=int, default=32, help="methods of paths get a quarter")
     parser.add_argument("--only", default="", help="a pattern for the heuristics or the methods")
     parser.add_argument("--everywhere", action="store_true", help="meet every kind of channel")
     parser.add_argument("--data", type=Path, default=Path(), help="the folder of the recordings")
     settings = parser.parse_args()
     channels, plain = list(kinds(settings.users, data=settings.data)), {}
+    runs = followed_kinds(max(1, settings.users // 4))
     print("| Heuristic | Method | Mean | Worst user | Stated error | Gains most on |")
     print("| --- | --- | ---: | ---: | ---: | --- |")
     for name, (method, pattern, _) in SWITCHES.items():
         if not re.search(settings.only, f"{name} {method}"):
             continue
         users, gains = max(1, settings.users // (4 if method == "off-grid-pad" else 1)), {}
-        for kind in channels:
+        for kind in runs if method == "tracker" else channels:
             usual = re.search(pattern or "^(?!sounding|fdd|A far|.*phases|.*hops)", kind.name)
             if usual or settings.everywhere:
                 if (method, kind.name) not in plain:

@@ -9,7 +9,7 @@ import padtorch as pt
 from benchmarks.timing import noisy_history
 from padtorch.evaluation.flops import FORMULAS, count_flops
 
-METHODS = ("pooled-pad", "hybrid", "spectral-pad", "off-grid-pad")
+METHODS = ("pooled-pad", "hybrid", "spectral-pad", "neural-pad", "off-grid-pad")
 
 
 class Counter(TorchDispatchMode):

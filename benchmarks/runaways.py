@@ -27,8 +27,10 @@ METHODS = (
     "spectral-pad",
     "rnn",
     "hybrid",
+    "neural-pad",
     "off-grid-pad",
 )
+ANY_SOUNDING = ("spectral-pad", "neural-pad", "off-grid-pad")
 GROUP = 10  # Users that share a model, an SNR and their faults.
 _FLOOR = 1e-6  # Errors below -60 dB are alike to any link.
 
@@ -75,9 +77,7 @@ def main() -> None:
         "Real over stated error by 6 dB | Median offset (dB) |\n| --- | --- |" + " ---: |" * 7
     )
     for kind in links.KINDS:
-        names = [
-            x for x in settings.methods if kind == "even" or x in ("spectral-pad", "off-grid-pad")
-        ]
+        names = [x for x in settings.methods if kind == "even" or x in ANY_SOUNDING]
         results: dict[str, list[Tensor]] = defaultdict(list)
         for group in range(-(-settings.users // (GROUP if kind == "even" else 10 * GROUP))):
             link = links.draw(kind, "test", group, GROUP)

@@ -1,7 +1,7 @@
-"""Remake shipped weights in place: ``python train/shipped_weights.py rnn`` (or ``hybrid``).
+"""Remake shipped weights in place: ``python train/shipped_weights.py neural-pad``, rnn or hybrid.
 
-A first stage learns on sound channels, and a second goes on with changing channels and faulty
-radios. Further arguments go to ``padtorch train`` in both.
+NeuralPAD learns in one stage. The others first learn on sound channels, and then go on with
+changing channels and faulty radios. Further arguments go to ``padtorch train`` in each stage.
 """
 
 import json
@@ -35,6 +35,8 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in SHIPPED:
         sys.exit(__doc__)
     name, *flags = sys.argv[1:]
-    sound = train(Path("runs", name, "sound"), ["training_mix", name], *flags)
-    target = ROOT / f"padtorch/predictors/weights/{name}.safetensors"
-    shutil.copy(second_stage(name, sound, *flags), target)
+    stems = ["training_mix", name.replace("-", "_")]
+    weights = train(Path("runs", name, "first"), stems, *flags)
+    if name in SECOND_STAGE:
+        weights = second_stage(name, weights, *flags)
+    shutil.copy(weights, ROOT / f"padtorch/predictors/weights/{name}.safetensors")

@@ -1,5 +1,5 @@
 # Changing channels and faulty radios, at 30 km/h with 20 dB samples.
-methods: [kalman, pooled-pad, spectral-pad, hybrid, off-grid-pad]
+methods: [kalman, pooled-pad, spectral-pad, hybrid, neural-pad, off-grid-pad]
 columns: [nmse_db, p99_nmse_db]
 users: 128
 sample_snr_db: 20

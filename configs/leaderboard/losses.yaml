@@ -1,5 +1,5 @@
 # Cases in which a recommended predictor does badly, or loses to a simple one.
-methods: [hold-last, kalman, pooled-pad, spectral-pad, hybrid, off-grid-pad]
+methods: [hold-last, kalman, pooled-pad, spectral-pad, hybrid, neural-pad, off-grid-pad]
 columns: [nmse_db]
 users: 64
 sample_snr_db: 20

@@ -1,5 +1,5 @@
 # The NR link: four soundings in 20 ms, from handsets that lose their phase and timing. It needs Sionna.
-methods: [perfect, hold-last, pooled-pad, hybrid, spectral-pad]
+methods: [perfect, hold-last, pooled-pad, hybrid, spectral-pad, neural-pad, off-grid-pad]
 columns: [rate_share, throughput, bler]
 users: 32
 sample_snr_db: 20

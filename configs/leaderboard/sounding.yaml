@@ -1,6 +1,6 @@
 # Sounding patterns of a coherent radio, on CDL-A with 20 dB samples. A slot is 0.5 ms, and the TDD
 # pattern DDDSU. Without a period, every S and U slot is sounded.
-methods: [hold-last, pooled-pad, hybrid, spectral-pad]
+methods: [hold-last, pooled-pad, hybrid, spectral-pad, neural-pad]
 columns: [nmse_db, rate_share]
 users: 64
 sample_snr_db: 20

@@ -1,5 +1,5 @@
 # The reference scenario over speed and sample SNR.
-methods: [hold-last, kalman, pad, pooled-pad, spectral-pad, rnn, hybrid, off-grid-pad, bound]
+methods: [hold-last, kalman, pad, pooled-pad, spectral-pad, rnn, hybrid, neural-pad, off-grid-pad, bound]
 columns: [nmse_db]
 users: 64
 cases:

@@ -1,5 +1,5 @@
 # Sionna's urban macro model, on which no weights were trained. It needs Sionna.
-methods: [hold-last, kalman, pooled-pad, spectral-pad, rnn, hybrid, off-grid-pad]
+methods: [hold-last, kalman, pooled-pad, spectral-pad, rnn, hybrid, neural-pad, off-grid-pad]
 columns: [nmse_db]
 channel: uma
 users: 64

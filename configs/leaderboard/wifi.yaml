@@ -1,5 +1,5 @@
 # A measured trace, one packet ahead. Name it with --data, and its antennas with --array.cols.
-methods: [hold-last, kalman, pooled-pad, spectral-pad, hybrid]
+methods: [hold-last, kalman, pooled-pad, spectral-pad, hybrid, neural-pad]
 columns: [aligned_nmse_db]
 axes: batch time rx tx freq
 array: {rows: 1, cols: 1, polarizations: 1}

@@ -25,8 +25,8 @@ _SHORT_HELP = """usage: padtorch train [options]
 
 Train a predictor with Lightning.
 
-  --model.predictor NAME      A class path (default: padtorch.GRU); or hybrid, rnn or a weights
-                              file to fine-tune.
+  --model.predictor NAME      A class path (default: padtorch.GRU); or neural-pad, hybrid, rnn or
+                              a weights file to fine-tune.
   --output FOLDER             For the weights, checkpoint, config and curve (default: runs/latest).
   --data FILE                 Train on this file, folder or pattern instead of generated channels.
   --axes AXES                 The file's axes, or a preset.

@@ -14,6 +14,7 @@ _KNOWN = MappingProxyType(
         "SpectralPAD": (0, "o"),
         "OffGridPAD": (1, "D"),
         "PooledPAD": (2, "s"),
+        "NeuralPAD": (3, "X"),
         "Hybrid": (3, "^"),
         "RNN": (4, "v"),
         "Kalman AR": (5, "P"),

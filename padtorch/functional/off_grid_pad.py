@@ -29,6 +29,7 @@ from padtorch.functional.paths.steering import EARLIEST_DELAY, PathModel
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded
 
 DEFAULT_PATHS = 96
+_BINS_PER_PATH, _MOST_PATHS = 32, 256  # A larger array and band tell more rays apart.
 DEFAULT_ROUNDS = 8
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
@@ -202,9 +203,16 @@ def off_grid_candidates(history: History, grid: Grid, horizon: Horizon) -> Candi
     return _forecast(history.checked().masked(), grid, ahead, None, search, None)[1]
 
 
-def check_search(max_paths: int, rounds: int) -> None:
+def default_paths(grid: Grid, tones: int) -> int:
+    """Return one for each 32 angle-delay bins, between 96 and 256."""
+    resolved = grid[1] * grid[2] * tones // _BINS_PER_PATH
+    return min(max(resolved, DEFAULT_PATHS), _MOST_PATHS)
+
+
+def check_search(max_paths: int | None, rounds: int) -> None:
     """Check the options of the search for paths."""
-    check_int(max_paths, "max_paths", high=512)
+    if max_paths is not None:
+        check_int(max_paths, "max_paths", high=512)
     check_int(rounds, "rounds", high=64)
 
 
@@ -257,7 +265,7 @@ def off_grid_pad(
     observed: Tensor | None = None,
     frequencies: Sequence[float] | None = None,
     max_doppler: float | None = None,
-    max_paths: int = DEFAULT_PATHS,
+    max_paths: int | None = None,
     rounds: int = DEFAULT_ROUNDS,
     max_history: int = DEFAULT_MAX_HISTORY,
 ) -> Forecast:
@@ -277,10 +285,15 @@ def off_grid_pad(
             ``max_history``.
         frequencies: The tones to predict, in subcarrier spacings from the history's first; they
             may be fractional, negative or beyond the band. By default the history's own.
-        max_paths: The most paths that a user may have. The time grows faster than this.
+        max_paths: The most paths that a user may have; by default :func:`default_paths`. The time
+            grows faster than this.
         rounds: How often paths are added and all are moved. The time grows in step with this.
     """
     steps, wanted = horizon_steps(horizon), checked_frequencies(frequencies)
+    if max_paths is None:
+        check_channel(history, "history")
+        check_grid(history, grid)
+        max_paths = default_paths(grid, history.shape[-1])
     search = partial(search_paths, most=max_paths, rounds=rounds, exacting=wanted is not None)
 
     def predict(chunk: History) -> Forecast:
@@ -304,7 +317,7 @@ def find_paths(
     rounds: int = DEFAULT_ROUNDS,
     max_history: int = DEFAULT_MAX_HISTORY,
 ) -> tuple[Tensor, Tensor]:
-    """Return the paths that :func:`off_grid_pad` uses, strongest first.
+    """Search for paths as :func:`off_grid_pad` does, and return them, strongest first.
 
     Returns:
         Their cycles per period, column, row and subcarrier, ``[..., 4, max_paths]``, and their

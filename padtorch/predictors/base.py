@@ -207,7 +207,7 @@ def sounding_arguments(module: Callee, **given: Tensor | None) -> dict[str, Tens
         if not takes(module, name):
             raise TypeError(
                 f"{type(module).__name__} needs even samples of the whole band, so it cannot use "
-                f"{name}; SpectralPAD and OffGridPAD can, and Resampled adapts any predictor"
+                f"{name}; SpectralPAD, NeuralPAD and OffGridPAD can, and Resampled adapts any other"
             )
     return found
 
@@ -263,7 +263,9 @@ def call(
 ) -> Any:
     """Call any module, or its ``forecast``, with a history's sounding and for other ``steps``."""
     if forecast and not states_error(module):
-        raise TypeError(f"{type(module).__name__} states no error; SpectralPAD and OffGridPAD do")
+        raise TypeError(
+            f"{type(module).__name__} states no error; SpectralPAD, NeuralPAD and OffGridPAD do"
+        )
     options |= _required(module, history) | sounding_arguments(module, **history.sounding())
     if steps is not None and "steps" in _arguments(module):
         options["steps"] = steps

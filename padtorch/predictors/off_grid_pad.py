@@ -53,7 +53,7 @@ class OffGridPAD(Forecaster):
         *,
         frequencies: Sequence[float] | None = None,
         max_doppler: float | None = None,
-        max_paths: int = DEFAULT_PATHS,
+        max_paths: int | None = None,
         rounds: int = DEFAULT_ROUNDS,
         max_history: int = DEFAULT_MAX_HISTORY,
     ) -> None:
@@ -71,8 +71,9 @@ class OffGridPAD(Forecaster):
     def paths(
         self, history: Tensor, times: Tensor | None = None, observed: Tensor | None = None
     ) -> Paths:
-        """Return each user's paths."""
-        options = self._options("max_paths", "rounds") | {"times": times, "observed": observed}
+        """Return each user's paths; without ``max_paths``, 96 of them."""
+        options = self._options("rounds") | {"times": times, "observed": observed}
+        options["max_paths"] = self.max_paths or DEFAULT_PATHS
         parameters, power = find_paths(history, self.array.grid, **options)
         doppler, cols, rows, tones = parameters.unbind(-2)
         return Paths(

@@ -185,3 +185,15 @@ def test_fdd_with_kept_and_with_redrawn_phases():
 def test_a_band_below_the_sounded_one():
     found = pt.AlongFrequency(ARRAY, [1], [-3, 0, 22])(waves(PATHS, range(16)))
     assert pt.nmse(found, waves(PATHS, [16], tones=[-3, 0, 22])) < -40
+
+
+def test_a_wide_carrier_gets_more_paths():
+    scenario = pt.Scenario("C", speed_kmh=60.0, bs_array=pt.PanelArray(4, 8, 1), subcarriers=200)
+    generator = torch.Generator().manual_seed(0)
+    h = pt.CDL(scenario).sample(1, 24, generator=generator)
+    history = pt.add_noise(h[:, :16], 30.0, generator=generator)
+    default, few = (
+        pt.nmse(pt.OffGridPAD(scenario.bs_array, [8], max_paths=x)(history), h[:, -1:])
+        for x in (None, 96)
+    )
+    assert default < few - 1.5
