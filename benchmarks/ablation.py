@@ -158,11 +158,10 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Test for a jump": ("tracker", "jump", {"paths.tracking._JUMP_NOISE": 1e9}),
     "Window by the Doppler": ("tracker", "Turning", {"paths.tracking._WINDOW_CYCLES": 1e9}),
     "New paths at each refit": ("tracker", "Drift", {"paths.tracking._NEW_PATHS": 1}),
-    "Memory of the backtests": ("tracker", "small|Drift", {"paths.tracking._MEMORY": 0.0}),
     "Blend by the backtest": ("tracker", "small", {"paths.blending._PATHS_ALONE": -1}),
     "Paths before a backtest": ("tracker", "first", {"paths.blending._UNTESTED_SHARE": 0}),
     "Their stated error": ("tracker", "first", {"paths.blending._UNTESTED_GAIN": 0}),
-    "Error beyond the backtest": ("tracker", "Drift", {"paths.blending._GROWTH": 0}),
+    "Error beyond the backtest": ("tracker", "10 ms", {"paths.blending._GROWTH": 0}),
 }
 
 

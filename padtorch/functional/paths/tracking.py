@@ -42,7 +42,6 @@ _REFITS_PER_WINDOW = 3
 _SEARCH_PATHS, _SEARCH_ROUNDS = 96, 6
 _NEW_PATHS = 32  # At most, in each refit.
 _DAMPING = 0.006
-_MEMORY = 0.5  # The weight of the earlier backtests.
 _MISS_MEMORY = 0.8  # The weight of the earlier misses.
 _JUMP_NOISE, _JUMP_ERROR = 1.4, 4.0  # A sounding that misses by more than so many times is a jump.
 
@@ -142,7 +141,7 @@ def _backtested(
 ) -> tuple[Tracks, BinModel]:
     """Predict the newest ``count`` soundings from those before, by paths and by bins.
 
-    With their errors ``p`` and ``b`` on the later half, the backtest is a running mean of
+    With their errors ``p`` and ``b`` on the later half, the backtest is the mean of
     ``(|p|^2, Re(conj(p) b), |b|^2)``. Each holds the soundings' own noise too.
     """
     data, times, mask = history.data, history.sample_times(), history.mask
@@ -162,9 +161,7 @@ def _backtested(
     of_bins = (bins.forecast(ahead).mean - truth) * counted
     pairs = (of_paths, of_paths), (of_paths, of_bins), (of_bins, of_bins)
     products = torch.stack([(a.conj() * b).real.mean((1, 2, 3, 4)) for a, b in pairs], 1)
-    products = products / nonzero(counted.flatten(1).double().mean(1, keepdim=True))
-    running = products.lerp(tracks.backtest, _MEMORY)
-    backtest = torch.where(tracks.backtest[:, :1] > 0, running, products)
+    backtest = products / nonzero(counted.flatten(1).double().mean(1, keepdim=True))
     return tracks._replace(backtest=backtest, lead=ahead.mean(1)), bins
 
 
