@@ -29,7 +29,7 @@ def config(name: str, *flags: str) -> list[str]:
 def runs(data: Path) -> dict[str, list[list[str]]]:
     """Return, for each table, the flags of the ``padtorch evaluate`` calls that it joins."""
     plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "cost", "losses")
-    plain += ("nr_link", "nr_followed", "carrier", "tracker")
+    plain += ("nr_link", "nr_followed", "carrier", "tracker", "3gpp")
     traces = (("Intel 5300", "wifi_intel5300.npy", 3), ("Nexmon", "wifi_nexmon.npy", 1))
     return {name: [config(f"leaderboard/{name}")] for name in plain} | {
         "headline": [[]],
@@ -80,6 +80,7 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "losses": (["nmse_db"], against_kalman),
     "nr_link": (["rate_share", "throughput", "bler"], lambda r: across_cases(r, "throughput")),
     "nr_followed": (["rate_share", "throughput"], None),
+    "3gpp": (["sgcs", "flops_per_user"], None),
     "carrier": (["nmse_db", "rate_share"], None),
     "tracker": (["nmse_db"], lambda r: _first(r, 3).plot("error_vs_time")),
     "radar": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),

@@ -90,6 +90,7 @@ class Impairments:
         antenna_noise_spread_db: The standard deviation of the noise level across the base
             station's antennas. The mean noise power stays that of the sample SNR.
         tone_noise_spread_db: The same across subcarriers.
+        missed: The probability that the handset does not send, so that a sample is noise alone.
     """
 
     phase_deg: float = 0.0
@@ -104,11 +105,13 @@ class Impairments:
     burst_db: float | None = None
     antenna_noise_spread_db: float = 0.0
     tone_noise_spread_db: float = 0.0
+    missed: float = 0.0
 
     def __post_init__(self) -> None:
         check_range(self.phase_deg, "phase_deg", 0, 180)
         check_range(self.timing_taps, "timing_taps", 0, 1000, "a tap is one over the bandwidth")
         check_range(self.loss, "loss", 0, 0.9, "it is a probability")
+        check_range(self.missed, "missed", 0, 0.9, "it is a probability")
         for name, value in vars(self).items():
             if name.endswith("jitter_deg"):
                 check_range(value, name, 0, 360)
@@ -129,6 +132,9 @@ class Impairments:
         self, channel: Tensor, snr_db: float | Tensor | None, *, generator: torch.Generator
     ) -> Tensor:
         """Add noise, unequal if asked, to a channel of unit power, and then every other fault."""
+        if self.missed:
+            chance = _draw(torch.rand, channel, generator, channel.shape[-4], 1, 1, 1)
+            channel = channel * (chance >= self.missed)
         if not self.white:
             if snr_db is None:
                 raise ValueError("a noise spread needs noise; give a sample_snr_db")
@@ -170,7 +176,7 @@ class Impairments:
     def apply(self, channel: Tensor, *, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return the impaired ``[..., time, rx, tx, freq]`` and the lost mask ``[..., time]``.
 
-        The noise spreads need the noise itself, so only :meth:`measure` applies them.
+        Only :meth:`measure` applies the noise spreads and ``missed``, which need the noise itself.
         """
         check_channel(channel, "channel")
         draws = torch.rand(

@@ -26,6 +26,7 @@ class Schedule(NamedTuple):
         slots: ``[time]``, or ``[user, time]`` with a stagger: the slot of each sounding.
         times: The same in periods, for a predictor's ``times``.
         observed: ``[time, rx or 1, 1, freq or 1]`` for its ``observed``; None if all is sounded.
+            A staggered comb that hops has users on a further first axis.
     """
 
     slots: Tensor
@@ -45,9 +46,9 @@ def _gold_sequence(length: int, seed: int) -> np.ndarray:
     return (first ^ second)[_GOLD_START : _GOLD_START + length]
 
 
-def _hopping_bytes(slots: Sequence[int], seed: int) -> Tensor:
+def _hopping_bytes(slots: Tensor, seed: int) -> Tensor:
     """Return the eight pseudo-random bits, as a number, of each slot's last symbol."""
-    symbols = np.array(slots) % _HOPPING_CYCLE_SLOTS * _SYMBOLS + _SYMBOLS - 1
+    symbols = slots.numpy() % _HOPPING_CYCLE_SLOTS * _SYMBOLS + _SYMBOLS - 1
     bits = _gold_sequence(8 * (int(symbols.max()) + 1), seed).reshape(-1, 8)
     return torch.from_numpy(bits[symbols] @ (1 << np.arange(8)))
 
@@ -221,28 +222,28 @@ class Sounding:
         """Return how many slots, from slot 0, hold ``count`` soundings at the most."""
         return self._planned(count)[-1] + self.stagger_slots + 1
 
-    def _mask(self, count: int, rx: int, freq: int) -> Tensor:
+    def _mask(self, slots: Tensor, rx: int, freq: int) -> Tensor:
         if self.antenna_switching > rx or self.hops * self.comb > freq:
             raise ValueError(
                 f"this sounding needs {self.antenna_switching} user antennas and "
                 f"{self.hops * self.comb} subcarriers, found {rx} and {freq}"
             )
-        at = torch.arange(count, device="cpu").view(-1, 1, 1, 1)
+        at = torch.arange(slots.shape[-1], device="cpu").view(-1, 1, 1, 1)
         mask, tone = torch.ones_like(at, dtype=torch.bool), torch.arange(freq, device="cpu")
+        resources = len(self._offsets) if self.period_slots else 1
+        sent, resource = at // resources, at % resources  # Each resource counts its own soundings.
         if self.hops > 1:
             # F_b of 6.4.1.4.3, for a tree of one level.
-            hop = self.hops // 2 * at + (at % self.hops // 2 if self.hops % 2 == 0 else 0)
+            hop = self.hops // 2 * sent + (sent % self.hops // 2 if self.hops % 2 == 0 else 0)
             mask = mask & (tone * self.hops // freq == hop % self.hops)
         if self.antenna_switching > 1:  # All hops of one group come before the next group.
             group = torch.arange(rx, device="cpu").view(-1, 1, 1) * self.antenna_switching // rx
-            mask = mask & (group == at // self.hops % self.antenna_switching)
+            turn = sent // self.hops * resources + resource
+            mask = mask & (group == turn % self.antenna_switching)
         if self.comb > 1:
-            drawn = (
-                _hopping_bytes(self._planned(count), self.hopping_id)
-                if self.comb_offset_hopping
-                else 0 * at
-            )
-            offset = drawn.view_as(at)
+            offset = 0 * at
+            if self.comb_offset_hopping:
+                offset = _hopping_bytes(slots, self.hopping_id)[..., None, None, None]
             mask = mask & (tone % self.comb == offset % self.comb)
         return mask
 
@@ -276,5 +277,5 @@ class Sounding:
             shape = (users, count, len(delays))
             draws = 1 + torch.rand(shape, generator=generator, device=generator.device).cpu()
             slots = slots + (draws * usable[(slots[:, None] + delays) % len(usable)]).argmax(-1)
-        observed = None if self.whole else self._mask(count, sample_shape[0], sample_shape[2])
+        observed = None if self.whole else self._mask(slots, sample_shape[0], sample_shape[2])
         return Schedule(slots, slots.double() / self.period, observed)

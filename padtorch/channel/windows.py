@@ -121,7 +121,10 @@ class Cutter:
             torch.cat([p.slots.view(-1, self.count) for p in plans]).to(device).expand(users, -1)
         )
         times = None if self.sounding.even else slots.double() / self.sounding.period
-        observed = None if (mask := plans[0].observed) is None else mask.to(device)
+        masks = [p.observed.to(device) for p in plans if p.observed is not None]
+        observed = next(iter(masks), None)
+        if observed is not None and observed.ndim == 5:  # Each user has its own.
+            observed = torch.cat(masks)
         newest = slots[:, [count - 1 for count in self.counts], None]
         return slots, (newest + constant(self.steps, device)).flatten(1), times, observed
 

@@ -91,12 +91,13 @@ def run(options: Namespace) -> None:
     slots, times, observed = sounding.schedule(
         steps, (rx, tx, tones), users=users, generator=staggers
     )
+    if observed is not None and observed.ndim < 5:
+        observed = observed[None]
     if observed is not None and further:
-        observed = torch.nn.functional.pad(
-            observed.expand(-1, -1, -1, tones), (0, len(further)), value=True
-        )
+        sounded = observed.expand(-1, -1, -1, -1, tones)
+        observed = torch.nn.functional.pad(sounded, (0, len(further)), value=True)
     beside: dict[str, Any] = {"times": None if sounding.even else times.view(-1, steps)}
-    beside["observed"] = None if observed is None else observed[None]
+    beside["observed"] = observed
     span = max(1, BLOCK_BYTES // (2 * math.prod(layout.sizes[2:]) * dtype.itemsize))
     size = min(max(1, span // steps), _MAX_BLOCK_USERS)
     with (
@@ -116,10 +117,9 @@ def run(options: Namespace) -> None:
                 block = values.impairments.measure(block, values.sample_snr_db, generator=faults)
                 if further:
                     block = torch.cat([block, model.at(far, when, further, dtype=dtype)], -1)
-                put(
-                    block if observed is None else block * observed[time : time + span].to(device),
-                    user,
-                    time,
-                )
+                if observed is not None:
+                    own = observed.expand(users, -1, -1, -1, -1)[user : user + size]
+                    block = block * own[:, time : time + span].to(device)
+                put(block, user, time)
                 progress(user * steps + len(rays) * (time + block.shape[1]), users * steps)
     print(f"Wrote {list(layout.sizes)} ({STANDARD_AXES}) to {values.output}")

@@ -1,5 +1,6 @@
 """``padtorch inspect``."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -65,11 +66,10 @@ def run(options: Namespace) -> None:
     live = file.live_users(max(options.windows, options.user + 1))
     length = min(options.history + horizon, file.shape[1])
     chosen = sorted(live, key=lambda user: user != options.user)[: options.windows]
-    each = min(-(-options.windows // len(chosen)), file.shape[1] // length)
-    places = [
-        (user, at * (file.shape[1] - length) // max(1, each - 1))
-        for user in chosen
-        for at in range(each)
+    count = min(options.windows, len(chosen) * (file.shape[1] // length))
+    last_start = file.shape[1] - length
+    places = [  # They are spread over the recording.
+        (chosen[at % len(chosen)], at * last_start // max(1, count - 1)) for at in range(count)
     ]
     windows = torch.cat(
         [file.read(slice(user, user + 1), slice(at, at + length)) for user, at in places]
@@ -84,6 +84,9 @@ def run(options: Namespace) -> None:
         array = PanelArray(1, file.shape[3], 1)
         print("The array is unknown, and is taken as one row; give it with --array")
     found = diagnose(windows.to(device), array, times=times, observed=observed, horizon=horizon)
+    if file.has_holes:
+        print("Parts of the samples are stored as zeros, and count as not observed")
+        found = replace(found, repairs=replace(found.repairs, fill_gaps=True))
     print(*found.lines(), sep="\n")
     first = [None if x is None else x[0, :-horizon] for x in (times, observed)]
     save_figure(

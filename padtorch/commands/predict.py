@@ -23,8 +23,10 @@ from padtorch.commands.shared import (
     open_file,
     progress_bar,
 )
-from padtorch.core.checks import band_tones, check_int, typed_steps
+from padtorch.core.checks import band_tones, check_int, is_whole, typed_steps
 from padtorch.core.history import History
+from padtorch.evaluation.aliasing import FULL_BAND, fills_band
+from padtorch.functional.repair.missed import missed_soundings, without_missed
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
 from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import BLOCK_BYTES
@@ -33,6 +35,7 @@ from padtorch.task import Entrant, Task
 from padtorch.task.building import build_model
 
 MAX_DEFAULT_HISTORY = 64
+_SPECTRUM_SAMPLES = 8  # Fewer show no spectrum.
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -104,6 +107,8 @@ def _check_whole(file: ChannelFile, windows: Tensor, users: list[int], starts: l
         )
     if lost.any():
         warnings.warn(f"{file.path}: a history holds an all-zero sample; {advice}", stacklevel=2)
+    if missed_soundings(History(windows).without_lost()).any():
+        warnings.warn(f"{file.path}: a sounding holds only noise; {advice}", stacklevel=2)
 
 
 def _predict(
@@ -112,8 +117,12 @@ def _predict(
     block: tuple[Tensor, list[int], list[int]],
     shape: tuple[int, int],
     device: torch.device,
+    first: bool,
 ) -> tuple[Tensor, int]:
-    """Predict the windows that are not all zero, in the file's antenna order. Count the others."""
+    """Predict the windows that are not all zero, in the file's antenna order. Count the others.
+
+    The ``first`` block is also looked at for aliasing.
+    """
     windows, users, starts = block
     future = windows.new_zeros(len(windows), shape[0], *windows.shape[2:4], shape[1])
     live = windows.flatten(1).any(1).nonzero()[:, 0].tolist()
@@ -124,9 +133,13 @@ def _predict(
         )
         past = History(windows[live].to(device), times, observed)
         try:
-            found = entrant.predict(entrant.task.repaired(past, entrant.array))[0]
+            given = entrant.task.repaired(past, entrant.array)
+            found = entrant.predict(given)[0]
         except ValueError as error:
             raise ValueError(f"{file.path}: {error}") from error
+        fractional = not is_whole(entrant.task.steps) and windows.shape[1] >= _SPECTRUM_SAMPLES
+        if first and fractional and fills_band(without_missed(given.history), entrant.array):
+            warnings.warn(f"{file.path}: {FULL_BAND}", stacklevel=2)
         future[live] = found.to("cpu", future.dtype)
     for at in (~future.isfinite()).flatten(1).any(1).nonzero()[:1, 0].tolist():
         if not History(windows[at]).without_lost().present.any():
@@ -187,7 +200,7 @@ def run(options: Namespace) -> None:
         for block in _histories(file, starts, history, size):
             if not options.fill_gaps:
                 _check_whole(file, *block)
-            future, empty = _predict(entrant, file, block, (len(steps), tones), device)
+            future, empty = _predict(entrant, file, block, (len(steps), tones), device, not done)
             put(future, done)
             done, skipped = done + len(future), skipped + empty
             progress(done, layout.shape[0])

@@ -47,6 +47,8 @@ class Case:
             --align does. Tables then show the aligned NMSE.
         followed: Follow each user for this many soundings. A tracker sees them all, and other
             methods the newest, as many as the history. The table scores the last instant.
+        eigenvectors: Keep only each tone's strongest eigenvector, with a random phase, of the
+            measured history and of the target. Aligning then goes by tone.
     """
 
     name: str | None = None
@@ -67,6 +69,7 @@ class Case:
     channel: Literal["cdl", "uma"] = "cdl"
     aligned: bool = False
     followed: int | None = None
+    eigenvectors: bool = False
 
     def __post_init__(self) -> None:
         check_int(self.history, "history", high=MAX_HORIZON)
@@ -89,6 +92,8 @@ class Case:
             object.__setattr__(self, "horizon", tuple(self.horizon))
         if self.horizon is not None:
             typed_steps(self.horizon)
+        if self.eigenvectors and self.sounding.antenna_switching > 1:
+            raise ValueError("an eigenvector needs all user antennas; leave out antenna_switching")
         check_choice(self.channel, "channel", ("cdl", "uma"))
         band_tones(self.target_band)
         if self.target_band is None and (self.redraw_phases or self.sounded_tones):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ from padtorch.core.elementary import abs2, nonzero, unit_power
 from padtorch.core.frame import as_series
 from padtorch.core.history import History, checked_observed, checked_times
 from padtorch.core.precision import guarded
+from padtorch.evaluation.aliasing import FULL_BAND, fills_band
+from padtorch.evaluation.gain_steps import gain_steps
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power
 from padtorch.functional.bins.transform import to_angle_delay
@@ -25,6 +27,7 @@ from padtorch.functional.paths.observation import observe
 from padtorch.functional.paths.search import search_paths
 from padtorch.functional.repair.alignment import align
 from padtorch.functional.repair.live_tones import live_tones
+from padtorch.functional.repair.missed import without_missed
 from padtorch.io.options import Repairs
 from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
@@ -36,6 +39,7 @@ _DEAD_DB = 25.0  # An antenna or a tone this far below the strong ones holds no 
 _WORTHWHILE_DB = 0.7  # A repair or a slower predictor must gain this much.
 _PREDICTABLE_DB = -1.0  # With no NMSE below this, nothing can be predicted.
 _FEWEST_TONES = 8  # With fewer, a phase for each antenna fits any channel.
+_FEWEST_ANTENNAS = 3  # Likewise, a phase for each tone.
 _RANDOM_PHASE_DEG = 60.0
 _CANDIDATES = ("hold-last", "pooled-pad", "spectral-pad", "hybrid", "off-grid-pad")  # By cost.
 
@@ -50,7 +54,7 @@ class Diagnosis:
         gain_jitter_db: Of the gain common to all antennas, from sample to sample. NaN if the
             samples are independent, so that it is unknown.
         phase_jitter_deg: Likewise.
-        lost_share: The share of samples that are all zero or NaN.
+        lost_share: The share of samples that are all zero, NaN or only noise.
         empty_tones: Those that hold zero, NaN or only noise.
         junk_tones: Those that hold something other than the channel.
         dead_antennas: The indices under ``"rx"`` and ``"tx"``.
@@ -61,6 +65,9 @@ class Diagnosis:
         repaired: The first window's history after the repairs.
         paths: Its paths.
         horizon: How many samples ahead the scores lie.
+        gain_step_db: The size of steps in the gain of all antennas, or 0 if there are none.
+        antenna_gain_step_db: The same for single antennas.
+        fills_band: Whether the Doppler spectrum reaches the edge of what the soundings resolve.
     """
 
     snr_db: float
@@ -77,6 +84,9 @@ class Diagnosis:
     repaired: Tensor = field(repr=False)
     paths: Paths = field(repr=False)
     horizon: int = 1
+    gain_step_db: float = 0.0
+    antenna_gain_step_db: float = 0.0
+    fills_band: bool = False
 
     def lines(self) -> list[str]:
         """Return the findings as text."""
@@ -98,10 +108,16 @@ class Diagnosis:
             advice = "Nothing can be predicted; check the time axis, or sample more often"
         elif min(self.scores.values()) > _PREDICTABLE_DB:
             advice = f"Nothing can be predicted {ahead} ahead; shorten the horizon"
+        sizes = {"all antennas": self.gain_step_db, "single antennas": self.antenna_gain_step_db}
+        steps = ", ".join(f"{size:.1f} dB on {where}" for where, size in sizes.items() if size)
+        eigenvectors = "Each tone has a phase of its own: these look like eigenvectors"
         return [
             f"SNR of a sample: {self.snr_db:.1f} dB",
             f"Doppler spread: {self.doppler_spread:.3f} cycles per period",
+            *[f"Aliasing: {FULL_BAND}"] * self.fills_band,
+            *[eigenvectors] * self.repairs.per_tone,
             f"Jitter: {jitter}",
+            f"Gain steps: {steps or 'none'}",
             f"Lost samples: {self.lost_share:.1%}",
             f"Empty tones: {_runs(self.empty_tones)}",
             f"Junk tones: {_runs(self.junk_tones)}",
@@ -181,9 +197,26 @@ def _choose_repairs(window: Window, array: PanelArray, lost: bool) -> tuple[Repa
     forgiven = options[-1 if window.history.shape[-1] >= _FEWEST_TONES else 1]
     scores = [_score("spectral-pad", window, array, x, forgiven) for x in options]
     costs = [score + _WORTHWHILE_DB * min(at, 2) for at, score in enumerate(scores)]
-    if min(scores) > _PREDICTABLE_DB:
-        return options[0], False
-    return options[costs.index(min(costs))], True
+    best = options[costs.index(min(costs))]
+    if _needs_chaining(window, array, best):
+        return Repairs(True, lost, per_tone=True), True
+    return (options[0], False) if min(scores) > _PREDICTABLE_DB else (best, True)
+
+
+def _needs_chaining(window: Window, array: PanelArray, best: Repairs) -> bool:
+    """Tell whether aligning by tone beats the ``best`` other repairs, with its phases forgiven."""
+    if window.history.shape[3] < _FEWEST_ANTENNAS or window.history.shape[4] == 1:
+        return False
+    by_tone = Repairs(True, best.fill_gaps, per_tone=True)
+    chained, other = (_score("spectral-pad", window, array, x, by_tone) for x in (by_tone, best))
+    return chained < min(other - 3 * _WORTHWHILE_DB, 3 * _PREDICTABLE_DB) and not best.per_antenna
+
+
+def _aligned_for_steps(window: Window, array: PanelArray, repairs: Repairs) -> Repairs:
+    """Add aligning if it helps at the horizon. A step harms the next sample far less."""
+    aligned = replace(repairs, align=True)
+    plain, mended = (_score("pooled-pad", window, array, x, aligned) for x in (repairs, aligned))
+    return aligned if mended < plain - _WORTHWHILE_DB else repairs
 
 
 @torch.no_grad()
@@ -206,7 +239,7 @@ def diagnose(
     seen = checked_observed(observed, windows)
     broken = ~windows.isfinite() & seen
     windows = unit_power(torch.where(seen & ~broken, windows, 0))
-    lost = History(windows).without_lost().present == 0
+    lost = without_missed(History(windows)).present == 0
     lost = lost | (broken & ~broken.all(1, keepdim=True)).flatten(2).any(2)
     windows = windows * ~lost[..., None, None, None]
     sounded, power = seen.expand(windows.shape).float(), abs2(windows)
@@ -227,7 +260,9 @@ def diagnose(
         )
 
     repairs, related = _choose_repairs(window_to(count), array, bool(lost.any() or broken.any()))
-    window = window_to(-1)
+    window, steps_db = window_to(-1), gain_steps(windows * ~junk)
+    if steps_db[0] and related and not repairs.align:
+        repairs = _aligned_for_steps(window, array, repairs)
     near = (when[:, -1] - when[:, count - 1]).max() <= 8
     names = [name for name in _CANDIDATES if near or name != "hybrid"]
     scores = {name: _score(name, window, array, repairs, repairs) for name in names}
@@ -240,6 +275,7 @@ def diagnose(
             window.history,
             per_antenna=repairs.per_antenna,
             per_rx=repairs.per_rx,
+            per_tone=repairs.per_tone,
             grid=array.grid,
             times=window.times,
             observed=window.observed,
@@ -276,6 +312,8 @@ def diagnose(
         history[0],
         Paths(*(x[0] for x in paths)),
         horizon,
+        *steps_db,
+        related and fills_band(History(history, window.times, sound), array),
     )
 
 

@@ -145,7 +145,7 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
 def _bound(source: GeneratedSource) -> Contender | None:
     case, scenario = source.case, source.case.scenario
     task = source.task
-    irregular = task.gap is not None or task.partial
+    irregular = task.gap is not None or task.partial or case.eigenvectors
     plain = not (case.followed or irregular or case.target_band or scenario.dynamics.drift)
     if (snr_db := case.sample_snr_db) is None or case.impairments.active or not plain:
         return None  # Without noise it is exact; with the rest it is no bound, or is not built.

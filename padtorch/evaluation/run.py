@@ -17,6 +17,7 @@ from padtorch.channel.drawn import Draw
 from padtorch.channel.sionna import require_sionna
 from padtorch.core.checks import FarHorizonError, check_int, check_range
 from padtorch.core.chunks import chunk_size
+from padtorch.evaluation.aliasing import aliasing_note
 from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.methods import Contender, Method, MethodError, contender, is_reference
 from padtorch.evaluation.results import Results
@@ -340,7 +341,10 @@ def evaluate(
         links = [replace(x, followed=(x.followed or x.history) + SOUNDINGS - 1) for x in cases]
     sources = _sources([*cases, *links], seed, file, array, stride, noise_draws)
     for source in sources:
-        source.repairs = replace(repairs, align=source.case.aligned)
+        per_tone = repairs.per_tone or (source.case.aligned and source.case.eigenvectors)
+        source.repairs = replace(repairs, align=source.case.aligned, per_tone=per_tone)
+        if file is None and (note := aliasing_note(source.case, source.task)):
+            source.notes.append(note)
     for source in sources[len(cases) :]:
         source.run_link(SOUNDINGS)
     run = _Run(sources, len(cases), expand_all(methods), torch.device(device))  # It fails early.

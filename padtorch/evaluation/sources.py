@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from padtorch.channel.array import PanelArray
 from padtorch.channel.cdl import CDL
@@ -20,7 +21,7 @@ from padtorch.channel.unused import warn_unused
 from padtorch.channel.windows import Cutter, Window, keep_lost
 from padtorch.core.checks import band_tones, horizon_argument, horizon_steps, typed_steps
 from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
-from padtorch.core.elementary import unit_power
+from padtorch.core.elementary import phasor, unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
 from padtorch.io.channel_file import ChannelFile
@@ -32,6 +33,7 @@ from padtorch.io.windows import (
     whole_targets,
     window_steps,
 )
+from padtorch.metrics.eigenbeam import eigenbeam
 from padtorch.metrics.rate import check_users
 from padtorch.task import Repaired, Task
 
@@ -148,17 +150,28 @@ class Source(ABC):
             self.case.impairments,
             self.case.sample_snr_db,
         )
-        if snr_db is not None and faults.white:
+        noise_first = faults.white and not faults.missed
+        if snr_db is not None and noise_first:
             history = add_noise(history, snr_db, generator=generators)
         if snr_db is not None and self.case.noisy_target:
             target = add_noise(target, snr_db, generator=generators)
         if faults.active:
             parts = zip(history.chunk(len(generators)), generators, strict=True)
-            level = None if faults.white else snr_db
+            level = None if noise_first else snr_db
             history = torch.cat([faults.measure(x, level, generator=g) for x, g in parts])
         if self.file is not None:
             history = keep_lost(history, window.history)
+        if self.case.eigenvectors:
+            history, target = (_eigenvectors(x, generators) for x in (history, target))
         return window._replace(target=target).masked(history)
+
+
+def _eigenvectors(channel: Tensor, generators: list[torch.Generator]) -> Tensor:
+    """Return ``[user, time, 1, tx, freq]`` at unit power, with a random phase on each tone."""
+    beams = eigenbeam(channel.movedim(-1, 2)).mT[:, :, None] * math.sqrt(channel.shape[3])
+    shape = (len(beams) // len(generators), beams.shape[1], 1, 1, beams.shape[4])
+    cycles = torch.cat([torch.rand(shape, generator=g, device=g.device) for g in generators])
+    return beams * phasor(cycles.to(beams.device).double(), beams.dtype)
 
 
 def _cutter(case: Case, sounded: int | None = None) -> Cutter:

@@ -24,6 +24,7 @@ from padtorch.functional.doppler.features import (
     spectrum_features,
     timing_features,
 )
+from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded, fitting_cost
 
 Network = Callable[[Tensor], Tensor]
@@ -161,7 +162,8 @@ def neural_pad(
     def predict(chunk: History) -> Forecast:
         models = fit_planned(without_stale(chunk), grid, plan, max_doppler)
         at = constant(ahead, history.device)
-        return _averaged([_forecast(x, at, network, head, precision) for x in models])
+        found = _averaged([_forecast(x, at, network, head, precision) for x in models])
+        return with_unknown(found, chunk)
 
     cost = fitting_cost(given, own + beams, len(ahead), max_history)
     how = {"newest": max_history, "cost": cost, "learnable": True}

@@ -16,6 +16,7 @@ from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import BinPlan, fit_bins
+from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.paths.amplitudes import (
     EXACT,
     channel_at,
@@ -188,7 +189,7 @@ def _forecast(
     del rest
     evidence = _evidence(per_bin, both, rest_error, spreading)
     candidates = Candidates(per_bin.forecast, both, evidence)
-    found = _blend(candidates, fitted)
+    found = with_unknown(_blend(candidates, fitted), history)
     if tones is not None:  # 5. Paths alone reach beyond the band.
         wide, points = channel(fitted.spread, ahead, tones), channel(fitted.points, ahead, tones)
         level = fitted.level.to(both.real.dtype)[..., None]

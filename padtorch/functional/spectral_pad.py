@@ -11,6 +11,7 @@ from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
 from padtorch.functional.doppler.bin_fit import fit_bins, spectral_plan
+from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.doppler.user_fit import POINTS_PER_SAMPLE
 
 DEFAULT_MAX_HISTORY = 32  # The cost grows with the cube of this; Tracker uses more for less.
@@ -73,7 +74,7 @@ def spectral_pad(
 
     def predict(chunk: History) -> Forecast:
         model = fit_bins(without_stale(chunk), grid, max_doppler, plan)
-        return model.forecast(constant(ahead, history.device))
+        return with_unknown(model.forecast(constant(ahead, history.device)), chunk)
 
     beams = grid[1] * grid[2]
     plan = spectral_plan(beams * history.shape[-1], budget)

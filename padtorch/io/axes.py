@@ -230,20 +230,7 @@ def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool
         for g, s in zip(group, sizes, strict=True)
     ]
     values = Layout(names, tuple(full)).to_standard(np.broadcast_to(values.reshape(shape), full))
-    if is_mask:
-        return np.array(values != 0)
-    # Clocks count from long ago, so whole ticks are subtracted before they are rounded.
-    bits = min(32, 8 * values.itemsize) if values.dtype.kind in "iu" else 32
-    values = _unwrapped(values.astype(np.int64 if values.dtype.kind in "iu" else np.float64), bits)
-    return (values - values[:, :1]).astype(np.float64)
-
-
-def _unwrapped(clock: np.ndarray, bits: int) -> np.ndarray:
-    """Undo the overflows of ``[user, time, ...]``, if it could be a counter of so many bits."""
-    turn = 2**bits
-    if not (-turn // 2 <= clock.min() and clock.max() < turn and (clock % 1 == 0).all()):
-        return clock
-    return clock + turn * (np.diff(clock, axis=1, prepend=clock[:, :1]) < -turn // 2).cumsum(1)
+    return np.array(values != 0 if is_mask else values)
 
 
 def antenna_order(array: PanelArray) -> Tensor:

@@ -14,8 +14,11 @@ from padtorch.channel import PanelArray
 from padtorch.core.checks import check_channel, check_choice, check_int, check_range, check_samples
 from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
+from padtorch.functional.repair.missed import without_missed
 from padtorch.io.axes import PRESETS, antenna_order, parse_axes
-from padtorch.io.parts import PathName, Stored, blame, open_part
+from padtorch.io.clocks import elapsed
+from padtorch.io.parts import JOINS, PathName, Stored, blame, open_part
+from padtorch.io.symptoms import filled_tones, has_holes, misread_integers, without_holes
 from padtorch.io.tensors import from_axes
 from padtorch.io.tone_order import looks_fft_ordered
 
@@ -38,7 +41,8 @@ class ChannelFile:
             ``"run/H"`` inside a struct or group.
         target: A second file with the samples that follow, laid out in the same way.
         target_variable: Which array to read from that one.
-        allow_nan: Pass NaN and infinity on; otherwise they are an error that says where.
+        allow_nan: Pass NaN and infinity on; otherwise they are an error that says where. Parts
+            of samples that are stored as zeros then count as not observed.
         array: The base station's array. With ``quadriga`` it puts the antennas in our order.
         times: The variable with each sample's time: one row for all users, or one for each.
         observed: The variable that is nonzero where the channel was measured. The rest reads as
@@ -48,6 +52,9 @@ class ChannelFile:
         fft_order: The file's tones start at DC, as ESP32 and nexmon tools save them. They are read
             from the lowest to the highest, as ``fftshift`` puts them. A warning says if a file
             seems to need this. Files that padtorch wrote know it.
+        modulus: The times are a counter that wraps at this value. Usual ones are found.
+        join: Whether the files of a folder or pattern are more users, ``"batch"``, or follow each
+            other in ``"time"``.
 
     Attributes:
         shape: The sizes of ``batch, time, rx, tx, freq``, with the target's samples included.
@@ -59,6 +66,7 @@ class ChannelFile:
         observed: Boolean ``[batch, time, rx or 1, tx or 1, freq or 1]``, or None.
         paths: Every file that is read.
         seems_fft_ordered: Whether the file seems to need ``fft_order``.
+        has_holes: Whether it has no mask, and stores as zeros what a sounding did not cover.
     """
 
     def __init__(
@@ -75,19 +83,22 @@ class ChannelFile:
         observed: str | None = None,
         period: float | None = None,
         fft_order: bool = False,
+        modulus: float | None = None,
+        join: str | None = None,
     ) -> None:
+        check_choice(join := join or "batch", "join", JOINS)
         preset = PRESETS.get(axes.strip().lower()) if isinstance(axes, str) else None
         axes = preset.axes if preset else axes
         if axes is not None:
             parse_axes(axes)
-        first = open_part(path, axes, variable, preset.history_variables if preset else ())
+        first = open_part(path, axes, variable, preset.history_variables if preset else (), join)
         self.path, self.layout, self.description = first.path, first.layout, first.description
         self.shape, self.allow_nan, self.paths = self.layout.shape, allow_nan, set(first.paths)
         self.target_start: int | None = None
         self._parts = [first]
         if target is not None:
             usual = preset.target_variables if preset else ()
-            second = open_part(target, axes, target_variable, usual)
+            second = open_part(target, axes, target_variable, usual, join)
             if second.layout.resized(1) != self.layout.resized(1):
                 raise ValueError(
                     f"{second.path}: its shape {list(second.layout.sizes)} must match "
@@ -97,8 +108,12 @@ class ChannelFile:
             self.target_start, self.paths = self.shape[1], self.paths | second.paths
             self.shape = self.layout.resized(self.shape[1] + second.layout.shape[1]).shape
         self.fft_order = fft_order or bool(self.description.get("fft_order"))
-        self._read_sounding(times, observed, period)
-        self.seems_fft_ordered = not self.fft_order and self._check_tone_order()
+        self.period: float | None = None
+        self.times: Tensor | None = None
+        self.observed: Tensor | None = None
+        self._read_sounding(times, observed, period, modulus)
+        self.has_holes = self.seems_fft_ordered = False
+        self._look_at_start()
         self._array: PanelArray | None = None
         self.order: Tensor | None = None  # The file's place of each of our antennas, if another.
         self._foreign = (
@@ -115,23 +130,47 @@ class ChannelFile:
                 stacklevel=2,
             )
 
-    def _check_tone_order(self) -> bool:
+    def _look_at_start(self) -> None:
+        """Warn of what the first samples show, and with ``allow_nan`` mask the holes."""
         part, size = self._parts[0], math.prod(self.shape[2:])
         if self.observed is not None or "sounded_tones" in self.description or size > _MOST_CHECKED:
-            return False
+            return
         count = min(part.layout.shape[1], 16, _MOST_CHECKED // size)
-        if found := looks_fft_ordered(part.read(range(1), range(count))[0]):
-            warnings.warn(
-                f"{self.path}: its tones seem to be in FFT order, with DC first and the edges of "
-                "the band in the middle; read it with fft_order, or apply fftshift to them",
-                stacklevel=3,
+        samples = part.read(range(1), range(count))[0]
+        self.has_holes = len(self._parts) == 1 and has_holes(samples)
+        finding = misread_integers(samples)
+        if self.has_holes and self.allow_nan:
+            self.observed = self._ascending(self._mask_of_holes())
+        elif self.has_holes:
+            finding = (
+                "parts of its samples are zero, as hops are that were not sounded; have them count "
+                "as not observed with fill_gaps (allow_nan in Python), or name a mask with observed"
             )
-        return found
+        elif not (finding or self.fft_order) and looks_fft_ordered(samples):
+            self.seems_fft_ordered = True
+            finding = (
+                "its tones seem to be in FFT order, with DC first and the edges of the band in the "
+                "middle; read it with fft_order, or apply fftshift to them"
+            )
+        if finding:
+            warnings.warn(f"{self.path}: {finding}", stacklevel=3)
+
+    def _mask_of_holes(self) -> Tensor:
+        part, (users, samples) = self._parts[0], self.shape[:2]
+        size = max(1, BLOCK_BYTES // (16 * math.prod(self.shape[2:])))
+        runs = [range(samples)[at : at + size] for at in range(0, samples, size)]
+        masks = []
+        for user in range(users):
+            filled = [filled_tones(part.read(range(user, user + 1), run)[0]) for run in runs]
+            masks.append(without_holes(torch.cat(filled)))
+        return torch.stack(masks)
 
     def _ascending(self, values: Tensor) -> Tensor:
         return torch.fft.fftshift(values, -1) if self.fft_order else values
 
-    def _read_sounding(self, times: str | None, observed: str | None, period: float | None) -> None:
+    def _read_sounding(
+        self, times: str | None, observed: str | None, period: float | None, modulus: float | None
+    ) -> None:
         if times is None and (times := self.description.get("times")):
             period = period or 1.0
         observed = observed or self.description.get("observed")
@@ -139,21 +178,29 @@ class ChannelFile:
             raise ValueError(
                 "period is the unit of the sample times; name their variable with times"
             )
+        if modulus is not None:
+            check_range(modulus, "modulus", 1e-30)
+            if times is None:
+                raise ValueError("modulus is where the times wrap; name their variable with times")
         if (times or observed) and len(self._parts) > 1:
             raise ValueError(
                 "times and observed need the whole recording in one file; leave out target"
             )
-        self.period: float | None = None
-        self.times: Tensor | None = None
-        self.observed: Tensor | None = None
         if observed:
-            mask = self._ascending(self._parts[0].beside(observed, True))
+            mask = self._ascending(torch.from_numpy(self._parts[0].beside(observed, True)))
             self.observed = mask.expand(self.shape[0], -1, -1, -1, -1)
         if not times:
             return
-        stamps = self._parts[0].beside(times, False).flatten(1)
+        readings = self._parts[0].beside(times, False)
         with blame(self.path):
-            checked_times(stamps, stamps[..., None, None, None])
+            stamps = torch.from_numpy(elapsed(readings, modulus)).flatten(1)
+            try:
+                checked_times(stamps, stamps[..., None, None, None])
+            except ValueError as error:
+                if not (stamps.diff() < 0).any():
+                    raise
+                advice = "but if they are a counter that wraps, do not sort: give its modulus"
+                raise ValueError(f"{error}; {advice}") from error
         usual = stamps.diff().median().item() if stamps.shape[1] > 1 else 1.0
         if period is None and not 0.1 <= usual <= 10:
             period = usual
@@ -279,10 +326,8 @@ class ChannelFile:
         return horizon
 
     def lost_samples(self, user: int) -> Tensor:
-        """Return the mask ``[time]`` of a user's samples that are all zero or hold NaN."""
-        lost = torch.cat(
-            [(History(block).without_lost().present == 0) for block in self._blocks(user)]
-        )
+        """Return the mask ``[time]`` of a user's samples that are all zero, NaN or noise."""
+        lost = torch.cat([without_missed(History(x)).present == 0 for x in self._blocks(user)])
         if lost.all():
             self.explain_loss(user, next(self._blocks(user)))
         return lost
@@ -354,6 +399,7 @@ def read_channels(
     dtype: torch.dtype | None = None,
     array: PanelArray | None = None,
     fft_order: bool = False,
+    join: str | None = None,
 ) -> Tensor:
     """Read a whole file as a complex tensor ``[batch, time, rx, tx, freq]``.
 
@@ -372,7 +418,15 @@ def read_channels(
         allow_nan=allow_nan,
         array=array,
         fft_order=fft_order,
+        join=join,
     )
+    kept = {"uneven times": file.times, "a mask": None if file.has_holes else file.observed}
+    if dropped := " and ".join(name for name, x in kept.items() if x is not None):
+        warnings.warn(
+            f"{file.path}: it has {dropped}, which a tensor cannot hold; open it with ChannelFile, "
+            "and pass its .times and .observed to the predictor",
+            stacklevel=2,
+        )
     values = file.read()
     if isinstance(path, Tensor) and path.requires_grad and target is None:
         tracked = from_axes(path, axes or " ".join(file.layout.names), array)

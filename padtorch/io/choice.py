@@ -6,9 +6,7 @@ from typing import Any
 
 from padtorch.io.axes import join_parts
 from padtorch.io.cells import cell_names, find_cells, flat, name_parts, stack
-from padtorch.io.contents import Contents, Variable
-
-_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+from padtorch.io.contents import PARTS, Contents, Variable
 
 
 def listing(variables: dict[str, Variable]) -> str:
@@ -20,7 +18,7 @@ def listing(variables: dict[str, Variable]) -> str:
 def _partner(name: str, names: Mapping[str, str]) -> tuple[str, str] | None:
     """For the name of a real part, return that of the whole and that of the imaginary part."""
     folder, slash, leaf = name.rpartition("/")
-    for real, imag in _PARTS:
+    for real, imag in PARTS:
         size = len(real)
         ends = leaf.lower().endswith(real), leaf.lower().startswith(real)
         spellings = (leaf[:-size], leaf[:-size] + imag), (leaf[size:], imag + leaf[size:])
@@ -115,7 +113,7 @@ def choose(
         axes: The names that the user gave.
         usual: Names to prefer.
     """
-    variables = {name: value for name, value in contents.variables.items() if not value.is_mask}
+    variables = {k: x for k, x in contents.variables.items() if not (x.is_mask or x.is_date)}
     variables = variables if paired else _joined(variables)
     rank, whole = len(axes), _stacked(variables, contents, axes, wanted)
     if wanted and not paired and whole == variables:  # It may name the whole of two cells' parts.

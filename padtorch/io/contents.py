@@ -10,7 +10,7 @@ import numpy as np
 from padtorch.io.axes import join_parts
 
 DESCRIPTION_KEY = "padtorch_channels"
-_PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
+PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Variable:
     is_complex: bool
     read: Callable[[tuple[slice, ...]], np.ndarray]
     is_mask: bool = False
+    is_date: bool = False
 
 
 @dataclass
@@ -46,7 +47,7 @@ class Contents:
 def describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) -> Variable | None:
     """Describe an array, joining a compound of real and imaginary parts; None if not numeric."""
     fields = {name.lower(): name for name in dtype.names or ()}
-    for real, imag in _PAIRS:
+    for real, imag in PARTS:
         if set(fields) == {real, imag}:
 
             def joined(
@@ -56,11 +57,26 @@ def describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) 
                 return join_parts(block[re], block[im])
 
             return Variable(shape, True, joined)
-    return (
-        Variable(shape, dtype.kind == "c", read, dtype.kind == "b")
-        if dtype.kind in "biufc"
-        else None
-    )
+    if dtype.kind not in "biufcmM":
+        return None
+    return Variable(shape, dtype.kind == "c", read, dtype.kind == "b", dtype.kind in "mM")
+
+
+def describe_all(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]
+) -> dict[str, Variable]:
+    """Do :func:`describe` by name. A record array gives each field, with its axes after its own."""
+    if (whole := describe(shape, dtype, read)) is not None:
+        return {name: whole}
+    found: dict[str, Variable] = {}
+    for key in dtype.names or ():
+
+        def read_field(index: tuple[slice, ...], key: str = key) -> np.ndarray:
+            return read(index[: len(shape)])[key][(..., *index[len(shape) :])]
+
+        path = key if name == "array" else f"{name}/{key}"
+        found |= describe_all(path, shape + dtype[key].shape, dtype[key].base, read_field)
+    return found
 
 
 def contents_of(found: Mapping[str, Variable | None], **rest: Any) -> Contents:

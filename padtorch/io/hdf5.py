@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from padtorch.core.limits import check_memory
-from padtorch.io.contents import DESCRIPTION_KEY, Contents, describe
+from padtorch.io.contents import DESCRIPTION_KEY, Contents, describe, describe_all
 
 _MOST_CELLS = 100_000
 _DEEPEST = 32
@@ -125,6 +125,9 @@ class _Walk:
             self.contents.linked.add(source)
             if not reverse:  # MATLAB may point equal cells at one array.
                 self._known[item] = name
+        elif not reverse and (fields := describe_all(name, item.shape, item.dtype, read)):
+            self.contents.variables |= fields
+            self.contents.linked.add(source)
 
 
 def open_hdf5(path: Path) -> Contents:

@@ -40,6 +40,13 @@ class FileOptions:
         "and undo it on writing.",
         False,
     )
+    modulus: float | None = _option(
+        "--times is a counter that wraps at this value. Usual ones, such as 1024, are found."
+    )
+    join: str | None = _option(
+        "The files of a folder or pattern are more users (batch, the default), or follow each "
+        "other in time (time)."
+    )
 
 
 @dataclass(frozen=True)
@@ -47,17 +54,25 @@ class Repairs:
     """What to mend in a measured history."""
 
     align: bool = _option("Remove each sample's phase, timing offset and gain first.", False)
-    fill_gaps: bool = _option("Interpolate samples that are all zero or hold NaN.", False)
+    fill_gaps: bool = _option(
+        "Interpolate samples that are all zero, hold NaN or hold only noise, and parts of a file's "
+        "samples that are stored as zeros.",
+        False,
+    )
     per_antenna: bool = _option("Align each antenna's phase on its own.", False)
     tones: list[int] | None = _option(  # noqa: RUF009 (a field)
         "The live subcarriers for aligning, as in --tones 6:31 33:58, ends included. By default "
         "they are found."
     )
     per_rx: bool = _option("Align each user antenna's phase on its own, as switching needs.", False)
+    per_tone: bool = _option("Align each tone's phase on its own, as eigenvectors need.", False)
 
     def __post_init__(self) -> None:
-        if (self.per_antenna or self.per_rx or self.tones is not None) and not self.align:
-            raise ValueError("per_antenna, per_rx and tones are options of aligning; add align")
+        refined = self.per_antenna or self.per_rx or self.per_tone or self.tones is not None
+        if refined and not self.align:
+            raise ValueError(
+                "per_tone, per_antenna, per_rx and tones are options of aligning; add align"
+            )
 
 
 def chosen(kind: type, given: Any) -> dict[str, Any]:

@@ -19,10 +19,11 @@ from torch import Tensor
 from padtorch.core.limits import check_file_size
 from padtorch.io.axes import PRESETS, Layout, parse_axes, standard_beside
 from padtorch.io.choice import beside_channel, choose, listing
-from padtorch.io.contents import Contents, contents_of, describe
+from padtorch.io.contents import Contents, describe_all
 from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, read_description, tensor_variable
 
 CHANNELS_VERSION = 3
+JOINS = ("batch", "time")
 PathName = str | os.PathLike[str]
 
 
@@ -58,13 +59,13 @@ def _in_memory(values: Tensor | np.ndarray) -> Contents:
     if isinstance(values, Tensor):
         variable = tensor_variable(tuple(values.shape), values.is_complex(), values)
         return Contents({"array": variable})
-    return contents_of({"array": describe(values.shape, values.dtype, values.__getitem__)})
+    return Contents(describe_all("array", values.shape, values.dtype, values.__getitem__))
 
 
 class Part:
     """One variable of one file, with its layout.
 
-    With ``one_of_many``, a first axis named batch may be missing: the files make it up.
+    As one of many files, it may lack a first axis of the name along which they are ``joined``.
     """
 
     def __init__(
@@ -73,7 +74,7 @@ class Part:
         axes: str | None,
         variable: str | None,
         usual: tuple[str, ...],
-        one_of_many: bool = False,
+        joined: str | None = None,
     ) -> None:
         if isinstance(source, Tensor | np.ndarray):
             self.path, self.paths, contents = Path("tensor"), set[Path](), _in_memory(source)
@@ -117,7 +118,7 @@ class Part:
                     "holds real and imaginary parts, name it 'complex'"
                 )
             check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
-            if one_of_many and names[0] == "batch" and len(shape) < len(names):
+            if names[0] == joined and len(shape) < len(names):
                 axes = " ".join(names[1:])
             self.layout = Layout.fit(axes, shape, contents.matlab)
 
@@ -138,14 +139,14 @@ class Part:
             np.concatenate(blocks, out=values)
         return torch.from_numpy(values)
 
-    def beside(self, name: str, is_mask: bool) -> Tensor:
-        """Read sample times or a mask, as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``."""
+    def beside(self, name: str, is_mask: bool) -> np.ndarray:
+        """Read clock readings or a mask, as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``."""
         with blame(self.path):
             variable = beside_channel(self.contents, name)
             values = np.asarray(variable.read((slice(None),) * len(variable.shape)))
             if variable.is_complex:
                 raise ValueError(f"{name} is complex; name a variable of real numbers")
-            return torch.from_numpy(standard_beside(values, self.layout, name, is_mask))
+            return standard_beside(values, self.layout, name, is_mask)
 
 
 def _is_prediction(path: Path) -> bool:
@@ -154,7 +155,7 @@ def _is_prediction(path: Path) -> bool:
 
 
 class Parts:
-    """The users of several files, one file after the other."""
+    """Several files, one after the other: as more users, or as more samples of the same users."""
 
     def __init__(
         self,
@@ -163,6 +164,7 @@ class Parts:
         axes: str | None,
         variable: str | None,
         usual: tuple[str, ...],
+        join: str,
     ) -> None:
         predictions = list(filter(_is_prediction, files))
         if 0 < len(predictions) < len(files):
@@ -172,35 +174,47 @@ class Parts:
                 "padtorch predict wrote; name such a file alone to read it",
                 stacklevel=4,
             )
-        self._parts = [Part(file, axes, variable, usual, one_of_many=True) for file in files]
-        first = self._parts[0]
+        self._parts = [Part(file, axes, variable, usual, join) for file in files]
+        first, self._axis = self._parts[0], JOINS.index(join)
+
+        def sized(layout: Layout, size: int) -> Layout:
+            if join == "batch":
+                return layout.with_batch(size)
+            timed = "time" in layout.names
+            return (
+                layout.resized(size)
+                if timed
+                else Layout(("time", *layout.names), (size, *layout.sizes))
+            )
+
         for part in self._parts:
-            if part.layout.with_batch(1) != first.layout.with_batch(1):
+            if sized(part.layout, 1) != sized(first.layout, 1):
                 raise ValueError(
                     f"{part.path} has the shape {list(part.layout.sizes)}, and {first.path} has "
-                    f"{list(first.layout.sizes)}; cut them to one shape, or name only matching "
-                    "files with a pattern"
+                    f"{list(first.layout.sizes)}; cut them to one shape, name only matching "
+                    "files with a pattern, or give join as time for the parts of one log"
                 )
-        self._starts = [0, *itertools.accumulate(part.layout.shape[0] for part in self._parts)]
+        sizes = (part.layout.shape[self._axis] for part in self._parts)
+        self._starts = [0, *itertools.accumulate(sizes)]
         self.path, self.description = path, first.description
         self.paths = set[Path]().union(*(part.paths for part in self._parts))
-        self.layout = first.layout.with_batch(self._starts[-1])
+        self.layout = sized(first.layout, self._starts[-1])
 
     def read(self, users: range, times: range) -> Tensor:
         """Return ``[user, time, rx, tx, freq]``."""
-        spans = zip(self._parts, self._starts, self._starts[1:], strict=False)
-        own = (
-            (part, range(max(users.start, a) - a, min(users.stop, b) - a)) for part, a, b in spans
-        )
-        return torch.cat([part.read(local, times) for part, local in own if local])
+        wanted, blocks = (users, times)[self._axis], []
+        for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
+            if own := range(max(wanted.start, start) - start, min(wanted.stop, stop) - start):
+                blocks.append(part.read(users, own) if self._axis else part.read(own, times))
+        return torch.cat(blocks, self._axis)
 
-    def beside(self, name: str, is_mask: bool) -> Tensor:
+    def beside(self, name: str, is_mask: bool) -> np.ndarray:
         """Do as :meth:`Part.beside` for all files."""
         found = [part.beside(name, is_mask) for part in self._parts]
-        shape = torch.broadcast_shapes(*(x.shape[1:] for x in found))
-        return torch.cat(
-            [x.expand(p.layout.shape[0], *shape) for x, p in zip(found, self._parts, strict=True)]
-        )
+        shape = np.broadcast_shapes(*(x.shape[2:] for x in found))
+        pairs = zip(found, self._parts, strict=True)
+        whole = [np.broadcast_to(x, (*part.layout.shape[:2], *shape)) for x, part in pairs]
+        return np.concatenate(whole, self._axis)
 
 
 def _natural(path: Path) -> list[Any]:
@@ -209,7 +223,7 @@ def _natural(path: Path) -> list[Any]:
 
 
 def open_part(
-    source: Stored, axes: str | None, variable: str | None, usual: tuple[str, ...]
+    source: Stored, axes: str | None, variable: str | None, usual: tuple[str, ...], join: str
 ) -> Part | Parts:
     """Open a file or an array, or the channel files of a folder or pattern in natural order."""
     if isinstance(source, Tensor | np.ndarray):
@@ -230,4 +244,4 @@ def open_part(
         raise FileNotFoundError(
             f"{path}: no channel file there; they end in {', '.join(KNOWN_SUFFIXES)}"
         )
-    return Parts(path, files, axes, variable, usual)
+    return Parts(path, files, axes, variable, usual, join)

@@ -14,7 +14,14 @@ import torch
 
 from padtorch.core.limits import check_memory
 from padtorch.io.blocks import StoredArray
-from padtorch.io.contents import DESCRIPTION_KEY, Contents, Variable, contents_of, describe
+from padtorch.io.contents import (
+    DESCRIPTION_KEY,
+    Contents,
+    Variable,
+    contents_of,
+    describe,
+    describe_all,
+)
 from padtorch.io.hdf5 import open_hdf5
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -99,7 +106,7 @@ def _open_npy(path: Path) -> Contents:
         file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
         marker, _, text = file.read(1 << 20).partition(b"=")
     description = text.decode() if marker == DESCRIPTION_KEY.encode() else None
-    return contents_of({"array": describe(shape, dtype, stored.read)}, description=description)
+    return Contents(describe_all("array", shape, dtype, stored.read), description=description)
 
 
 def _open_npz(path: Path) -> Contents:
@@ -108,7 +115,7 @@ def _open_npz(path: Path) -> Contents:
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
 
-    found = {}
+    found: dict[str, Variable] = {}
     with zipfile.ZipFile(path) as archive:
         for item in archive.infolist():
             if item.filename.endswith(".npy"):
@@ -117,8 +124,9 @@ def _open_npz(path: Path) -> Contents:
                 name = item.filename.removesuffix(".npy")
                 if not dtype.hasobject and math.prod(shape) * dtype.itemsize > item.file_size:
                     raise ValueError(f"{name!r} is truncated: it is too short for {list(shape)}")
-                found[name] = describe(shape, dtype, lambda index, name=name: load(name)[index])
-    return contents_of(found)
+                if not dtype.hasobject:
+                    found |= describe_all(name, shape, dtype, lambda at, name=name: load(name)[at])
+    return Contents(found)
 
 
 def _leaves(name: str, value: Any, cells: dict[str, tuple[int, ...]]) -> Iterator[tuple[str, Any]]:

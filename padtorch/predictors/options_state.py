@@ -51,7 +51,8 @@ class CarriesOptions(nn.Module):
             if math.isclose(_encoded(own), value, rel_tol=1e-3):
                 continue
             default = arguments[name].default if name in arguments else own
-            if name not in self._chosen and (own == default or (name, own) == ("grids", 1)):
+            one_grid_by_default = (name, own, default) == ("grids", 1, None)
+            if name not in self._chosen and (own == default or one_grid_by_default):
                 setattr(self, name, _decoded(value))
             else:
                 warnings.warn(

@@ -13,6 +13,7 @@ from padtorch.channel.array import PanelArray
 from padtorch.core.checks import is_whole
 from padtorch.core.elementary import item_rms, nonzero, rescale
 from padtorch.core.history import History, warn_of_units
+from padtorch.functional.repair.missed import without_missed
 from padtorch.functional.repair.resampling import fill_gaps, nearest_observed_tone, resample
 from padtorch.predictors.base import (
     Callee,
@@ -115,7 +116,7 @@ class Entrant:
         """Mark or fill lost samples, and resample if the model needs that."""
         masks = self.spacing is not None or takes(self.model, "observed")
         if self.task.repairs.fill_gaps:
-            given = given.without_lost() if masks else given._replace(data=fill_gaps(given.data))
+            given = without_missed(given) if masks else given._replace(data=fill_gaps(given.data))
         if self.spacing is None:
             return given.masked() if masks else given._replace(observed=None)
         if isinstance(self.model, HoldLast):  # Resampling would predict for it.

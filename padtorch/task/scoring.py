@@ -21,19 +21,21 @@ def scored_entries(task: Task, window: Window) -> Tensor | None:
         return window.scored
     if repairs.tones is not None:
         return tone_mask(repairs.tones, tones, window.target.device)
-    if not task.measured:
+    if not task.measured or repairs.per_tone:
         return window.scored
     return live_tones(window.history, per_antenna=repairs.per_antenna)[:, None, None, None]
 
 
 def with_antenna_phases(predicted: Tensor, target: Tensor, repairs: Repairs) -> Tensor:
-    """Give ``[user, steps, rx, tx, freq]`` the target's phase on each antenna whose phase jumps.
+    """Give ``[user, steps, rx, tx, freq]`` the target's phase on each antenna or tone that jumps.
 
     The target's own jumps are new, so nobody can predict them.
     """
-    if not (repairs.per_antenna or repairs.per_rx):
+    if not (repairs.per_antenna or repairs.per_rx or repairs.per_tone):
         return predicted
     products = unit_power(predicted).conj() * unit_power(target)
+    if repairs.per_tone:
+        return predicted * unit_phase(products.sum(3 if repairs.per_rx else (2, 3), keepdim=True))
     products = products if repairs.per_antenna else products.sum(3, keepdim=True)
     slope = peak_timing(products.flatten(2, 3))[..., None, None, None]
     ramp = phasor(-slope * band_position(target.shape[-1], target.device), products.dtype)

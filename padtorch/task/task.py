@@ -151,6 +151,7 @@ class Task:
             return Repaired(history)
         grid = None if array is None else array.grid
         options = {"gain": True, "per_rx": repairs.per_rx, "per_antenna": repairs.per_antenna}
+        options["per_tone"] = repairs.per_tone
         aligned, live = align_live(history, None, repairs.tones, grid, **options)
         held = HeldTones.of(history, aligned, live)
         if history.observed is None and aligned.mask.all():  # No sample was lost.

@@ -82,7 +82,7 @@ class ChannelDataModule(LightningDataModule):
         sounding: When and where the history is measured.
         channel: The generator: our CDL, or Sionna's UMa.
         align: Remove each sample's phase, timing offset and gain first; the NMSE ignores them too.
-        fill_gaps: Interpolate samples that are all zero or hold NaN.
+        fill_gaps: Interpolate samples that are all zero, hold NaN or hold only noise.
         per_antenna: Align a phase that jumps for each antenna on its own.
         tones: The live subcarriers for aligning; by default they are found.
         times: The file's variable with each sample's time.
@@ -93,6 +93,9 @@ class ChannelDataModule(LightningDataModule):
         aligned: The same as align.
         all_slots: Validate on all slots that a sounding serves, and not on the last alone. The
             NMSE and SGCS losses always cover them all.
+        per_tone: Align each tone's phase on its own, as eigenvectors need.
+        modulus: The value at which the file's times wrap.
+        join: Whether a folder's files are more users (batch), or follow each other in time.
     """
 
     def __init__(
@@ -129,6 +132,9 @@ class ChannelDataModule(LightningDataModule):
         fft_order: bool = False,
         aligned: bool = False,
         all_slots: bool = False,
+        per_tone: bool = False,
+        modulus: float | None = None,
+        join: str | None = None,
     ) -> None:
         align, aligned = align or aligned, False
         self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}

@@ -55,3 +55,25 @@ def test_comb_offsets_follow_sionnas_gold_sequence():
     sounding = pt.Sounding(comb=4, comb_offset_hopping=True, hopping_id=77)
     found = sounding.schedule(20, (1, 1, 4)).observed.flatten(1).int().argmax(1)
     assert found.tolist() == (bits[:, 0] + 2 * bits[:, 1]).tolist()
+
+
+def test_each_resource_counts_its_own_hops():
+    sounding = pt.Sounding(period_slots=10, offsets_slots=[0, 4], hops=4, antenna_switching=2)
+    observed = sounding.schedule(8, (2, 1, 4)).observed[:, :, 0]
+    assert observed.any(1).int().argmax(1).tolist() == [0, 0, 2, 2, 1, 1, 3, 3]
+    assert observed.sum(0).eq(1).all()
+
+
+def test_a_late_sounding_has_the_comb_offset_of_its_own_slot(padtorch):
+    comb = {"comb": 4, "comb_offset_hopping": True}
+    of_slot = pt.Sounding(**comb).schedule(40, (1, 1, 4)).observed
+    sounding = pt.Sounding(period_slots=5, stagger_slots=3, **comb)
+    slots, _, observed = sounding.schedule(8, (1, 1, 4), users=3, generator=torch.Generator())
+    assert torch.equal(observed, of_slot[slots])
+    flags = [f"--sounding.{key}={value}" for key, value in comb.items()]
+    flags += ["--sounding.period_slots=5", "--sounding.stagger_slots=3", "--scenario.subcarriers=8"]
+    padtorch("generate", *flags, "--users=3", "--steps=8", "--output=h.h5")
+    file = pt.ChannelFile("h.h5")
+    assert torch.equal(file.read() != 0, file.observed.expand(file.shape))
+    assert not torch.equal(file.observed[0], file.observed[1])
+    padtorch("evaluate", *flags, "--users=16", "--history=6", "--methods=[hold-last]")

@@ -82,8 +82,12 @@ def test_gradients_and_modes_keep_the_work_in_the_calling_thread():
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
-def test_an_error_or_ctrl_c_drops_the_remaining_pieces(error):
+def test_an_error_or_ctrl_c_drops_the_remaining_pieces(error, request):
     calls = []
+    before = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A background job ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def fail(x):
         calls.append(None)

@@ -106,3 +106,22 @@ def test_the_radar_frame_is_ranked_at_the_horizon(padtorch):
     assert scores["off-grid-pad"] < scores["spectral-pad"] < scores["pooled-pad"] - 1
     # The search for paths gains about as much as a slower method must, on any processor.
     assert re.search("--method (off-grid|spectral)-pad", text)
+
+
+@pytest.mark.parametrize(
+    ("fault", "sizes"),
+    [({}, (0, 0)), ({"gain_step_db": 6}, (6, 0)), ({"antenna_gain_step_db": 3}, (0, 3))],
+)
+def test_gain_steps_are_found(fault, sizes):
+    h = pt.Impairments(**fault).apply(channel(4, 24), generator=seeded())[0]
+    found = diagnose(h, ARRAY, horizon=8)
+    assert (found.gain_step_db, found.antenna_gain_step_db) == pytest.approx(sizes, abs=0.5)
+    assert found.repairs.align or not sizes[0]
+
+
+def test_inspect_spreads_its_windows_over_the_recording(padtorch):
+    h = channel(8, 68)
+    h[:, 17:] = white(8, 51, 2, 16, 20)
+    pt.write_channels("h.npy", h[..., :4, :4])
+    text = padtorch("inspect", "h.npy", "--horizon=1").out
+    assert float(re.search(r"spectral-pad (-?[\d.]+)", text)[1]) > -2

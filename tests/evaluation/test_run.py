@@ -36,7 +36,7 @@ def test_the_default_command(padtorch):
     rows = {row.method: row for row in results.of_case("CDL-A, 30 km/h, 20 dB samples")}
     ranking = ["Perfect CSI", "Bound (told the rays)", "PooledPAD", "Vector Prony", "Hold last"]
     assert sorted(ranking, key=lambda name: -rows[name].sum_rate.value) == ranking
-    assert all(name in printed for name in [*rows, "Hold last at 3 km/h", "SpectralPAD", "Hybrid"])
+    assert all(name in printed for name in [*rows, "Hold last at 3 km/h", "NeuralPAD"])
     assert rows["Perfect CSI"].rate_share.value == 1
     assert rows["PAD"].nmse_db.low < rows["PAD"].nmse_db.value < rows["PAD"].nmse_db.high
     assert results.to_json() == Path("results/results.json").read_text()
@@ -197,7 +197,7 @@ def test_pooled_pad_in_the_corners(model, speed_kmh, period_ms, history):
 def test_all_methods_and_the_shape_of_the_table():
     case = Case(scenario=SMALL, sample_snr_db=20.0, users=2)
     many_methods = markdown_table(evaluate(["all"], case)).splitlines()
-    assert len(many_methods) == 2 + 14
+    assert len(many_methods) == 2 + 15
     assert many_methods[-1].startswith("| Hybrid |")
     many_cases = markdown_table(evaluate(["hold-last"], [case] * 3), ["sgcs"]).splitlines()
     assert (many_cases[0], len(many_cases)) == ("| SGCS | Hold last |", 2 + 3)

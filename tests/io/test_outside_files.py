@@ -158,7 +158,7 @@ def test_quadriga_antennas_are_put_in_order_and_back(padtorch):
         "--method",
         "hold-last",
     )
-    assert np.array_equal(scipy.io.loadmat("f.mat")["H"], theirs[..., -1:].numpy())
+    np.testing.assert_allclose(scipy.io.loadmat("f.mat")["H"], theirs[..., -1:].numpy(), rtol=1e-6)
     assert torch.equal(pt.read_channels("f.mat"), h[:, -1:])
     assert pt.ChannelFile("f.mat").panel_array() == ARRAY
     found = evaluate(

@@ -19,7 +19,7 @@ FITTING = {
     "PAD": pt.PAD,
     "PooledPAD": pt.PooledPAD,
     "SpectralPAD": pt.SpectralPAD,
-    "neural-pad": lambda array, horizon: pt.load_predictor("neural-pad", array, horizon),
+    "neural-pad": lambda array, horizon: pt.load_predictor("neural-pad", array, horizon, grids=1),
     "hybrid": lambda array, horizon: pt.load_predictor("hybrid", array, horizon),
 }
 ON_ARRAYS = {

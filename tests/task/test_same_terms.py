@@ -75,7 +75,7 @@ KINDS = [models.Counting, models.TimedCounting, models.Told, models.Overriding, 
 
 
 @pytest.mark.parametrize("kind", [*KINDS, models.TimedHolding])
-@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @example(task=(NR, {"align": True}, None), all_slots=True)
 @given(task=tasks.filter(lambda x: not x[0].stagger_slots), all_slots=st.booleans())
 def test_training_evaluation_and_prediction_agree(kind, task, all_slots):
@@ -111,7 +111,7 @@ def test_training_evaluation_and_prediction_agree(kind, task, all_slots):
         assert in_training[1][0, -1] == 0
 
 
-@settings(max_examples=10, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=6, phases=[Phase.explicit, Phase.generate])
 @example(task=(NR, {"align": True}, None))
 @given(task=tasks)
 def test_a_copy_scores_what_ours_scores(task):

@@ -13,7 +13,21 @@ _MAX_BLOCK = 32
 _SNAPSHOTS = 256  # Enough to estimate a block; further samples are skipped.
 
 
-def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
+def _thinned(past: Tensor, stride: int, seen: Tensor | None) -> Tensor:
+    """Keep one in ``stride`` samples, with the newest, and only such as were ``seen``."""
+    samples = past.shape[1]
+    if seen is None or stride == 1:
+        return past[:, (samples - 1) % stride :: stride]
+    seen_last = seen.argsort(dim=1, stable=True)
+    ages = torch.arange(0, samples, stride, device=past.device).flip(0)
+    ranks = samples - 1 - ages * seen.sum(1, keepdim=True).long() // samples
+    users = torch.arange(past.shape[0], device=past.device)[:, None]
+    return past[users, seen_last.gather(1, ranks)]
+
+
+def keep_delay_subspace(
+    future: Tensor, past: Tensor, noise: Tensor, seen: Tensor | None = None
+) -> Tensor:
     """Remove from a prediction the delay directions in which the history held only noise.
 
     A path between two taps leaks into many, and each tap is predicted with its own error. The
@@ -24,9 +38,10 @@ def keep_delay_subspace(future: Tensor, past: Tensor, noise: Tensor) -> Tensor:
         future: ``[user, steps, rx, tx, tap]``.
         past: ``[user, time, rx, tx, tap]``.
         noise: ``[user]``.
+        seen: ``[user, time]``, 0 for the samples that are lost.
     """
     stride = max(1, math.prod(past.shape[1:-1]) // _SNAPSHOTS)
-    past = past[:, (past.shape[1] - 1) % stride :: stride]  # The newest sample always counts.
+    past = _thinned(past, stride, seen)
     taps, snapshots = past.shape[-1], math.prod(past.shape[1:-1])
     blocks = -(-taps // max(1, min(_MAX_BLOCK, snapshots // 4)))
     size = -(-taps // blocks)

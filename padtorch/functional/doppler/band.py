@@ -59,10 +59,12 @@ def resolved_band(history: History, alias: float = _ALIAS) -> Tensor:
 def resolved_delays(observed: Tensor, count: int) -> Tensor:
     """Return how many of ``count`` delay taps ``[user, 1]`` a mask tells apart.
 
-    A comb that never moves copies each tap to later ones.
+    A comb that never moves copies each tap to later ones. Each antenna may have a comb of its own.
     """
-    coverage = observed.double().mean((1, 2, 3)).expand(-1, count)
-    copies = abs2(torch.fft.ifft(coverage / nonzero(coverage.mean(-1, keepdim=True))))
+    coverage = observed.double().mean(1).flatten(1, 2).expand(-1, -1, count)
+    share = coverage.mean(-1, keepdim=True)
+    of_antennas = abs2(torch.fft.ifft(coverage / nonzero(share)))
+    copies = (of_antennas * share).sum(1) / nonzero(share.sum(1))
     tap = torch.arange(count, device=observed.device)
     far = (tap >= max(2, count // _WIDEST_COMB)) & (tap <= count // 2)
     return torch.where(far & (copies + copies.roll(-1, -1) > 0.6), tap, count).amin(

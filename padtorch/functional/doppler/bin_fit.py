@@ -103,7 +103,8 @@ class BinModel(NamedTuple):
     def predict(self, taps: Tensor, gain: Tensor) -> Tensor:
         """Return the channel that the taps give, with a ``gain`` ``[user, filter, steps]``."""
         future = self.filter(rescale(taps, gain[:, :, None]), self.bins)
-        future = keep_delay_subspace(future, self.bins, self.groups.stats.noise)
+        seen = None if self.seen is None else self.seen[:, 0]
+        future = keep_delay_subspace(future, self.bins, self.groups.stats.noise, seen)
         return self.shifted.from_bins(future)
 
     def forecast(self, ahead: Tensor) -> Forecast:

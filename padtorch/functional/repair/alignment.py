@@ -16,7 +16,9 @@ from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.linalg.solvers import regularize, solve
 from padtorch.functional.repair.autofocus import Offsets, initial_turns, lost_doppler, refine
+from padtorch.functional.repair.chaining import chained
 from padtorch.functional.repair.live_tones import Tones, live_tones, tone_mask
+from padtorch.functional.repair.missed import without_missed
 from padtorch.functional.repair.resampling import check_repairable
 from padtorch.functional.repair.timing import band_position, best_timing, match_timing
 
@@ -165,26 +167,33 @@ def align_live(
     gain: bool,
     per_rx: bool,
     per_antenna: bool,
+    per_tone: bool = False,
 ) -> tuple[History, Tensor]:
     """Return what :func:`align` does, with its mask, and the live tones ``[..., freq]``."""
     history = history.checked().masked()
     data, (rx, tx, count) = history.data, history.data.shape[-3:]
     grid = (1, tx, 1) if grid is None else grid
     check_repairable(data)
+    if per_tone and (per_antenna or tx == 1):
+        raise ValueError(
+            "per_tone compares directions across the base station's antennas, so it needs several "
+            f"that keep their phases; found tx={tx} and per_antenna={per_antenna}"
+        )
     check_grid(data, grid)
     if tones is not None:
         live = tone_mask(tones, count, data.device).expand(*data.shape[:-4], -1)
         history = history._replace(data=torch.where(live[..., None, None, None, :], data, 0))
-    history = history.without_lost(missing)
-    if (
-        tones is None and history.is_partial()
-    ):  # Neighbouring samples cannot be compared tone by tone.
+    history = without_missed(history, missing)
+    # Neighbouring samples cannot always be compared tone by tone.
+    if tones is None and (per_tone or history.is_partial()):
         live = (history.data != 0).flatten(-4, -2).any(-2)
     elif tones is None:
         live = live_tones(history.data, history.present == 0, per_antenna=per_antenna)
 
     def correct(chunk: History, kept: Tensor) -> list[Tensor]:
         chunk = chunk._replace(data=chunk.data * kept[:, None, None, None])
+        if per_tone:
+            chunk = chunk._replace(data=chained(chunk.data, per_rx))
         if per_antenna:  # Its beams are scrambled.
             chunk = _removed(chunk, _offsets(chunk, None, rx * tx, gain))
         return [_removed(chunk, _offsets(chunk, grid, rx if per_rx else 1, gain)).data]
@@ -208,6 +217,7 @@ def align(
     grid: Grid | None = None,
     times: Tensor | None = None,
     observed: Tensor | None = None,
+    per_tone: bool = False,
 ) -> Tensor:
     """Give all samples of ``[..., time, rx, tx, freq]`` the phase, timing and gain of the newest.
 
@@ -228,9 +238,11 @@ def align(
         grid: ``PanelArray.grid``. By default the antennas count as one row, which separates the
             paths less well.
         times: As for :func:`spectral_pad`; likewise ``observed``.
+        per_tone: Each tone has a phase of its own, as eigenvectors do. They are :func:`chained`
+            first.
     """
     given = History(history, times, observed)
-    return align_live(given, missing, tones, grid, gain, per_rx, per_antenna)[0].data
+    return align_live(given, missing, tones, grid, gain, per_rx, per_antenna, per_tone)[0].data
 
 
 def align_to(

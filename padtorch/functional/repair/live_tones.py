@@ -9,6 +9,7 @@ from torch import Tensor
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, unit_phase, widen
 from padtorch.core.history import History
+from padtorch.functional.repair.chaining import previous_seen
 from padtorch.functional.repair.timing import band_position, peak_timing
 
 Tones = Tensor | Sequence[int]
@@ -20,10 +21,8 @@ _JUNK_CHANGE = 6.0  # A junk tone changes this many times more than the typical 
 
 def _previous(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """Return the last sample seen before each of ``[user, time, ...]``, and whether it counts."""
-    samples = seen.shape[1]
-    earlier = seen.new_ones(samples, samples).triu(1) * seen[:, :, None]
-    index = (earlier * torch.arange(1, samples + 1, device=seen.device)[:, None]).argmax(1)
-    return x.gather(1, index[..., None, None].expand_as(x)), earlier.amax(1) * seen
+    index = previous_seen(seen > 0)
+    return x.gather(1, index.clamp(min=0)[..., None, None].expand_as(x)), (index >= 0) * seen
 
 
 def _match_samples(x: Tensor, seen: Tensor, weight: Tensor, per_antenna: bool) -> Tensor:

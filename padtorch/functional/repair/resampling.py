@@ -8,6 +8,7 @@ from padtorch.core.history import History
 from padtorch.functional.doppler.entries import Entries, fit_entries
 from padtorch.functional.doppler.model import filling_taps, fit_even_spectrum
 from padtorch.functional.linalg.gram import time_gram
+from padtorch.functional.repair.missed import without_missed
 
 MOST_REPAIRED_SAMPLES = 512  # The time grows with the cube, and is seconds for a user here.
 _MOST_SAMPLES = 48  # Resampling reads no more.
@@ -46,8 +47,8 @@ def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
 
     Args:
         history: What the lost samples hold makes no difference.
-        missing: Boolean, ``[..., time]`` or ``[time]``; by default the samples that are all zero
-            or hold NaN.
+        missing: Boolean, ``[..., time]`` or ``[time]``; by default the samples that are all zero,
+            hold NaN, or hold only noise.
     """
     given = History(history).checked()
     check_repairable(history)
@@ -55,7 +56,7 @@ def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
     def fill(chunk: History) -> list[Tensor]:
         return [apply_taps(chunk.data, gap_taps(time_gram(as_series(chunk.data)), chunk.present))]
 
-    return map_histories(fill, given.without_lost(missing), method="fill_gaps")[0]
+    return map_histories(fill, without_missed(given, missing), method="fill_gaps")[0]
 
 
 def resample(

@@ -24,12 +24,11 @@ from padtorch.core.checks import (
 from padtorch.core.history import Forecast, checked_observed
 from padtorch.core.records import Soundings, row_index, take
 from padtorch.functional.bins.transform import check_grid
-from padtorch.functional.repair import change
+from padtorch.functional.repair.change import screened
 from padtorch.predictors.base import call, set_horizon
 from padtorch.predictors.streaming import saving
 from padtorch.predictors.wrappers.resampled import for_sounding
 
-_STEADY_GAP = 1.5  # A gap up to this many times its neighbours is no pause.
 Users = int | str | slice | Sequence[int] | Sequence[str] | Tensor
 Clock = float | Sequence[float] | Tensor
 
@@ -40,19 +39,6 @@ def _listed(users: Any) -> list[Any]:
     if not all(isinstance(x, str | Integral) and not isinstance(x, bool) for x in found):
         raise TypeError(f"users must be whole numbers or names, found {found!r:.60}")
     return [x if isinstance(x, str) else int(x) for x in found]
-
-
-def _since_change(soundings: Soundings) -> Tensor:
-    """Return each user's count of soundings, less those that turn out to be of another channel."""
-    counts, count = soundings.counts, change.SOUNDINGS
-    comparable = (counts >= count) & ~soundings.masked[:, -count:].any(1)
-    if not comparable.any():
-        return counts
-    before, across, after = soundings.times[:, -count:].diff().unbind(1)
-    steady = across <= _STEADY_GAP * before.minimum(after)
-    steady = steady.to(soundings.data.device, non_blocking=True)
-    changed = change.has_changed(soundings.data[:, -count:], steady).cpu()
-    return torch.where(comparable & changed, count // 2, counts)
 
 
 class Cell:
@@ -250,7 +236,8 @@ class Cell:
         """Add a sounding ``[..., rx, tx, freq]``. If it is refused, nothing changes.
 
         Args:
-            sample: It is copied and detached. An entry that is not finite counts as not observed.
+            sample: It is copied and detached. An entry that is not finite counts as not
+                observed, and so does a sounding that holds only noise.
             time: The clock's reading, for all users or for each; by default one period after each
                 user's last, and for one who joins, the cell's time.
             observed: Boolean, broadcasting to the sample.
@@ -308,7 +295,7 @@ class Cell:
         ]
         new = Soundings(*shifted, (old.counts + 1).clamp(max=self.history))  # type: ignore[call-arg]
         new = new._replace(counts=new.young(when, self._oldest))
-        records.put(self._soundings, rows, new._replace(counts=_since_change(new)))
+        records.put(self._soundings, rows, screened(new))
         self._pushed(rows)
         ages = (self._now - self._soundings.times[:, -1]).tolist()
         self._forget([user for user, row in self._rows.items() if ages[row] > self._oldest])

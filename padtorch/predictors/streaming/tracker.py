@@ -15,6 +15,7 @@ from padtorch.core.history import Forecast
 from padtorch.core.precision import without_autocast
 from padtorch.core.records import put, row_index, take
 from padtorch.core.threads import may_hand_over, run_on_workers
+from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.paths import tracking
 from padtorch.functional.paths.amplitudes import POINTS
 from padtorch.functional.paths.blending import blended, tested_share
@@ -213,7 +214,11 @@ class Tracker(Cell):
         def blend(places: Tensor) -> None:
             times = ahead[places].to(data.device, non_blocking=True)
             tracks, bins = take(self._tracks, rows[places]), take(result, places)
-            put(result, places, blended(tracks, bins, times, self.array.grid))
+            heard = take(self._soundings, rows[places])
+            found = blended(tracks, bins, times, self.array.grid)
+            if heard.is_masked(counts[places]).any():
+                found = with_unknown(found, heard.recent(counts[places]))
+            put(result, places, found)
 
         has_paths = (self._tracks.phase[rows] != Phase.WAITING) & (counts > 1)
         self._in_pieces(blend, has_paths.nonzero()[:, 0])

@@ -43,8 +43,8 @@ class HeldTones(NamedTuple):
 class FillGaps(Wrapper):
     """Interpolates lost samples, then predicts; see :func:`padtorch.functional.fill_gaps`.
 
-    ``missing`` is a boolean ``[..., time]``. Without it, the samples that are all zero or hold
-    NaN count as lost.
+    ``missing`` is a boolean ``[..., time]``. Without it, the samples that are all zero, hold NaN
+    or hold only noise count as lost.
     """
 
     def forward(
@@ -67,7 +67,7 @@ class Aligned(Wrapper):
     # A module that an earlier release saved lacks some of these.
     tones: Tones | None = None
     array: PanelArray | None = None
-    gain, per_antenna, per_rx = True, False, False
+    gain, per_antenna, per_rx, per_tone = True, False, False, False
 
     def __init__(
         self,
@@ -78,10 +78,11 @@ class Aligned(Wrapper):
         per_antenna: bool = False,
         per_rx: bool = False,
         array: PanelArray | None = None,
+        per_tone: bool = False,
     ) -> None:
         super().__init__(predictor)
         self.tones, self.gain, self.per_antenna, self.per_rx = tones, gain, per_antenna, per_rx
-        self.array = array and checked_array(array)
+        self.array, self.per_tone = array and checked_array(array), per_tone
 
     def _run(
         self, given: History, missing: Tensor | None, steps: Horizon | None, forecast: bool
@@ -90,7 +91,14 @@ class Aligned(Wrapper):
         arrays = (getattr(part, "array", None) for part in self.modules())
         grid = next((x.grid for x in arrays if isinstance(x, PanelArray)), None)
         aligned, live = align_live(
-            given, missing, self.tones, grid, self.gain, self.per_rx, self.per_antenna
+            given,
+            missing,
+            self.tones,
+            grid,
+            self.gain,
+            self.per_rx,
+            self.per_antenna,
+            self.per_tone,
         )
         observed = aligned.observed if takes(self.predictor, "observed") else None
         found = call(self.predictor, History(aligned.data, given.times, observed), steps, forecast)

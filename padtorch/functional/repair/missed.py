@@ -1,0 +1,44 @@
+"""Finding the soundings that hold no signal: the handset did not send, and noise was estimated."""
+
+import torch
+from torch import Tensor
+
+from padtorch.core.chunks import map_chunks
+from padtorch.core.elementary import abs2, item_scale, nonzero, rescale
+from padtorch.core.history import History
+
+# In standard deviations of the statistic under noise.
+_NOISE_BELOW = 4.0
+_SIGNAL_ABOVE = 30.0  # If a user's good soundings show less, its paths cannot be told from noise.
+
+
+def _sparsity(samples: Tensor) -> Tensor:
+    """Return the ``z`` of :func:`missed_soundings` for ``[sample, rx, tx, freq]``."""
+    samples = rescale(samples, 1 / item_scale(samples))
+    power = abs2(torch.fft.ifft2(samples, norm="ortho")).flatten(2)
+    fourth_moment = power.square().mean(-1).sum(-1)
+    kurtosis = fourth_moment / nonzero(power.mean(-1).square().sum(-1))
+    entries = (samples != 0).flatten(1).sum(-1).to(kurtosis.dtype)
+    return (kurtosis - 2) * entries.sqrt() / 2
+
+
+def missed_soundings(history: History) -> Tensor:
+    """Mark ``[..., time]`` the soundings of a checked, masked history that hold only noise.
+
+    Paths gather in a few bins of beam and delay, whatever a sounding's gain, phase and timing.
+    Noise is Gaussian in all of them, so that its kurtosis ``k = E|x|^4 / (E|x|^2)^2`` is 2, with a
+    variance of ``4 / N`` over ``N`` entries. This is the test of the spectral kurtosis (Antoni,
+    2006). A sounding is missed if ``z = (k - 2) sqrt(N) / 2`` is below 4, where the upper quartile
+    of the user's is above 30.
+    """
+    z = map_chunks(_sparsity, history.data.detach(), item_dims=3, cost=4)
+    present = history.present > 0
+    ranked = torch.where(present, z, -torch.inf).sort(-1, descending=True).values
+    upper_quartile = ranked.gather(-1, (present.sum(-1, keepdim=True) - 1).clamp(min=0) // 4)
+    return present & (z < _NOISE_BELOW) & (upper_quartile > _SIGNAL_ABOVE)
+
+
+def without_missed(history: History, missing: Tensor | None = None) -> History:
+    """Do :meth:`History.without_lost`. Unless ``missing`` is given, missed soundings are lost."""
+    kept = history.without_lost(missing)
+    return kept if missing is not None else kept.without_lost(missed_soundings(kept))
