@@ -19,7 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode, flop_registry
 _ATEN = torch.ops.aten
 _HEAVY = re.compile(
     r"linalg|conv(?!ert)|attention|transformer|rnn|lstm|gru|cudnn|fft|dist|linear|cholesky|solve"
-    r"|qr|householder|mm$|mm_|mv$|dot$"
+    r"|(?<!s)qr|householder|mm$|mm_|mv$|dot$"
 )
 _LIGHT = re.compile(r"check_errors|norm$|cross|upsample|_cell$")  # Only their names are heavy.
 

@@ -110,7 +110,7 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
-    where = " and ".join(f'"{case}"' for case in aligned)
+    where = ", ".join(f'"{case}"' for case in aligned)
     where = "" if len(aligned) == len({row.case for row in rows}) else f" in {where}"
     notes = [_ALIGNED_NOTE.format(where)] if aligned else []
     if baseline := results.run.get("baseline"):

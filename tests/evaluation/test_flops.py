@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.nn.functional import scaled_dot_product_attention
 
+import padtorch as pt
 from padtorch.evaluation import Case, count_flops, evaluate
 from tests.helpers import SMALL, white
 
@@ -79,3 +80,10 @@ def test_a_users_own_method_is_counted():
     results = evaluate([own, "perfect"], Case(scenario=SMALL, users=8), flops=True)
     assert [row.flops_per_user for row in results.rows] == [2 * 16 * 20 * 16 * 8 * 8, None]
     assert "0.7" in results.to_markdown(["flops_per_user"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["kalman", "spectral-pad", "neural-pad", "hybrid"])
+def test_nothing_of_our_predictors_is_left_out(name):
+    predictor = pt.build_predictor(name, pt.PanelArray(1, 2, 2), 1)
+    assert count_flops(lambda: predictor(torch.ones(8, 1, 4, 8, dtype=torch.complex64))) > 0

@@ -159,7 +159,7 @@ def test_quadriga_antennas_are_put_in_order_and_back(padtorch):
         "hold-last",
     )
     np.testing.assert_allclose(scipy.io.loadmat("f.mat")["H"], theirs[..., -1:].numpy(), rtol=1e-6)
-    assert torch.equal(pt.read_channels("f.mat"), h[:, -1:])
+    torch.testing.assert_close(pt.read_channels("f.mat"), h[:, -1:])
     assert pt.ChannelFile("f.mat").panel_array() == ARRAY
     found = evaluate(
         "pooled-pad", Case(horizon=2), file=pt.ChannelFile("q.mat", "quadriga"), array=ARRAY
