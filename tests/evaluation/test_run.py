@@ -198,6 +198,6 @@ def test_all_methods_and_the_shape_of_the_table():
     case = Case(scenario=SMALL, sample_snr_db=20.0, users=2)
     many_methods = markdown_table(evaluate(["all"], case)).splitlines()
     assert len(many_methods) == 2 + 15
-    assert many_methods[-1].startswith("| Hybrid |")
+    assert many_methods[-1].startswith("| NeuralPAD |")
     many_cases = markdown_table(evaluate(["hold-last"], [case] * 3), ["sgcs"]).splitlines()
     assert (many_cases[0], len(many_cases)) == ("| SGCS | Hold last |", 2 + 3)
