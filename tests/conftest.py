@@ -33,3 +33,12 @@ def padtorch(tmp_path, monkeypatch, capsys):
         return output
 
     return run
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tracing the larger predictors takes minutes in all, so it runs with ``-m inductor``."""
+    for item in items:
+        traces = item.name.startswith(("test_export_with_a_dynamic_batch", "test_compile["))
+        if traces and "[PooledPAD" not in item.name and "[PAD" not in item.name:
+            item.add_marker(pytest.mark.inductor)
