@@ -36,7 +36,8 @@ def test_the_default_command(padtorch):
     rows = {row.method: row for row in results.of_case("CDL-A, 30 km/h, 20 dB samples")}
     ranking = ["Perfect CSI", "Bound (told the rays)", "PooledPAD", "Vector Prony", "Hold last"]
     assert sorted(ranking, key=lambda name: -rows[name].sum_rate.value) == ranking
-    assert all(name in printed for name in [*rows, "Hold last at 3 km/h", "NeuralPAD"])
+    named = ["Hold last at 3 km/h", "SpectralPAD", "NeuralPAD"]
+    assert all(name in printed for name in [*rows, *named])
     assert rows["Perfect CSI"].rate_share.value == 1
     assert rows["PAD"].nmse_db.low < rows["PAD"].nmse_db.value < rows["PAD"].nmse_db.high
     assert results.to_json() == Path("results/results.json").read_text()
