@@ -83,7 +83,7 @@ SWITCHES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "Shrinkage after the single-precision rounds": (
         "spectral-pad",
         "Clean",
-        {"doppler.rough._KEPT": 1},
+        {"doppler.loading._KEPT": 1},
     ),
     "Choice of the band": ("spectral-pad", _ANY, {"doppler.user_fit._NARROWEST": 1e9}),
     "Prior against far Dopplers": (

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 import padtorch as pt
 from benchmarks.growth import METHODS
 from benchmarks.timing import keep_pages, noisy_history, options
-from padtorch.evaluation.timing import hardware, median_ms
+from padtorch.evaluation.running.timing import hardware, median_ms
 
 USERS = 8
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import padtorch as pt
 from benchmarks.timing import noisy_history, options
 from padtorch.evaluation import Case, evaluate
-from padtorch.evaluation.timing import hardware, median_ms
+from padtorch.evaluation.running.timing import hardware, median_ms
 from padtorch.predictors.loading import split_spec
 
 BUDGETS = (0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 1.0)

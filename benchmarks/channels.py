@@ -12,7 +12,7 @@ import padtorch as pt
 from padtorch.channel.windows import Window
 from padtorch.commands import evaluate, options
 from padtorch.evaluation import Case
-from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
+from padtorch.evaluation.running.sources import DrawnSource, FileSource, GeneratedSource, Source
 
 CONFIGS = Path(__file__).parents[1] / "configs" / "leaderboard"
 _GENERATED = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "losses")

@@ -10,8 +10,8 @@ import torch
 
 import padtorch as pt
 from benchmarks.timing import noisy_history, options
-from padtorch.evaluation.run import ALL_METHODS
-from padtorch.evaluation.timing import hardware, median_ms
+from padtorch.evaluation.running.run import ALL_METHODS
+from padtorch.evaluation.running.timing import hardware, median_ms
 
 METHODS = ("vector-prony", "pad", "pooled-pad", "hybrid", "spectral-pad", "neural-pad")
 METHODS += ("off-grid-pad",)

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from padtorch.cli import main as padtorch
 from padtorch.evaluation import Results
-from padtorch.evaluation.plots import across_cases, error_against_cost
-from padtorch.evaluation.rows import Estimate
+from padtorch.evaluation.reporting.plots import across_cases, error_against_cost
+from padtorch.evaluation.reporting.rows import Estimate
 from padtorch.io.figures import save_figure
 
 ROOT = Path(__file__).parents[1]

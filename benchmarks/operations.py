@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import padtorch as pt
 from benchmarks.timing import noisy_history
-from padtorch.evaluation.flops import FORMULAS, count_flops
+from padtorch.evaluation.running.flops import FORMULAS, count_flops
 
 METHODS = ("pooled-pad", "hybrid", "spectral-pad", "neural-pad", "off-grid-pad")
 

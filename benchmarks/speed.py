@@ -20,7 +20,7 @@ from torch import Tensor
 import padtorch as pt
 from benchmarks import calls
 from benchmarks.timing import keep_pages, noisy_history, options
-from padtorch.evaluation.timing import hardware, median_ms, yardstick
+from padtorch.evaluation.running.timing import hardware, median_ms, yardstick
 from tests import paper_loops
 
 SCENARIO = pt.Scenario()

@@ -26,6 +26,8 @@ _FUNCTIONAL = {
     "repair.matching": "repair.live_tones",
     "gaps": "repair.resampling",
     "repair.gaps": "repair.resampling",
+    "repair.autofocus": "repair.first_phases repair.centring",
+    "doppler.rough": "doppler.loading",
 }
 _PREDICTORS = {
     **dict.fromkeys(("hold_last", "fir_wiener", "kalman_ar"), "baselines"),
@@ -52,10 +54,19 @@ _HOMES = MappingProxyType(
         "core.soundings": ["core.history"],
     }
 )
+_EVALUATION = MappingProxyType(
+    {
+        "running": "sources methods run scores summary intervals throughput flops timing",
+        "reporting": "rows results report tables plots styles sweeps",
+        "diagnosing": "diagnosis aliasing gain_steps path_plot",
+    }
+)
 _RENAMED = MappingProxyType(
     {
         "TrainedModule": "Adapter",
         "Interpolated": "Adapter",
+        "roughened": "with_loading",
+        "resumed": "without_loading",
         "real_form": "unitary_transform",
         "window_real_form": "unitary_window_gram",
         "toeplitz_real_form": "unitary_toeplitz",
@@ -76,3 +87,12 @@ def register() -> None:
             {k: v for k, v in found.items() if not k.startswith("__")} | vars(module)
         )
         vars(sys.modules[parent])[name] = module
+
+
+def register_evaluation() -> None:
+    """Do the same for ``padtorch.evaluation``, which is imported only on demand."""
+    for folder, names in _EVALUATION.items():
+        for name in names.split():
+            module = sys.modules[f"padtorch.evaluation.{folder}.{name}"]
+            sys.modules[f"padtorch.evaluation.{name}"] = module
+            vars(sys.modules["padtorch.evaluation"])[name] = module

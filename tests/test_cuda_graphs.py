@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import padtorch as pt
 from padtorch.core import constants
-from padtorch.evaluation.timing import captured
+from padtorch.evaluation.running.timing import captured
 from padtorch.functional.linalg import solvers
 from tests.helpers import ARRAY, assert_near, channel, needs_cuda
 

@@ -10,8 +10,9 @@ from tests.helpers import ROOT
 
 # Each may import those before it.
 LAYERS = ["core", *(f"functional.{x}" for x in ("linalg", "bins", "doppler", "paths", "repair"))]
-LAYERS += ["functional", "channel", "metrics", "io", "predictors", "task", "evaluation"]
-LAYERS += ["training", "commands", "cli"]
+LAYERS += ["functional", "channel", "metrics", "io", "predictors", "task"]
+LAYERS += [f"evaluation.{x}" for x in ("cases", "reporting", "diagnosing", "running")]
+LAYERS += ["evaluation", "training", "commands", "cli"]
 
 
 def imports(path):
@@ -44,7 +45,7 @@ def test_no_modules_import_each_other():
         }
         for own, path in paths.items()
     }
-    assert "padtorch.evaluation.tables" in graph["padtorch.evaluation.results"]
+    assert "padtorch.core.history" in graph["padtorch.core.frame"]
     graphlib.TopologicalSorter(graph).prepare()  # It raises on a cycle, and names it.
 
 
@@ -67,6 +68,11 @@ def test_recipes_need_public_names_only():
         "functional.kernels.real_form.solve_real_form",
         "core.soundings.Forecast",
         "evaluation.results.Estimate",
+        "evaluation.run.evaluate",
+        "evaluation.timing.hardware",
+        "evaluation.diagnosis.diagnose",
+        "functional.doppler.rough.roughened",
+        "functional.repair.autofocus.initial_turns",
         "predictors.hybrid.Hybrid",
         "predictors.loading.TrainedModule",
         "channel.seeds.stream_generator",

@@ -79,6 +79,14 @@ def ray_bound(
         scenario: The one that the history was made with.
         horizon: The steps to predict.
         snr_db: The history's sample SNR.
+
+    >>> from padtorch import CDL, add_noise, nmse
+    >>> model, generator = CDL(), torch.Generator().manual_seed(0)
+    >>> rays = model.rays(1, generator=generator)
+    >>> h = model.synthesize(rays, 17)
+    >>> history = add_noise(h[:, :16], 20.0, generator=generator)
+    >>> bool(nmse(ray_bound(history, rays, model.scenario, 1, 20.0), h[:, 16:]) < -30)
+    True
     """
     check_channel(history, "history")
     check_range(snr_db, "snr_db", -100, 300)

@@ -108,11 +108,9 @@ class SionnaUMa:
         )
         slowest, fastest = (speed / 3.6 for speed in scenario.speed_range_kmh)
         speeds = {"min_ut_velocity": slowest, "max_ut_velocity": fastest}
-        model.set_topology(
-            *channel.gen_single_sector_topology(
-                users, 1, "uma", indoor_probability=0.0, device="cpu", **speeds
-            )
-        )
+        outdoors = {"indoor_probability": 0.0, "device": "cpu", **speeds}
+        topology = channel.gen_single_sector_topology(users, 1, "uma", **outdoors)
+        model.set_topology(*topology)
         gains, delays = model(steps, 1e3 / scenario.sample_period_ms)
         index = torch.arange(scenario.subcarriers).double() - scenario.subcarriers // 2
         ramps = phasor(

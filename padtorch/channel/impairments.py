@@ -48,6 +48,11 @@ def add_noise(
         generator: The source of randomness. Several share the first axis equally, in order.
         power: The channel's power per entry, in the same form. The generator's is 1, and
             :func:`normalize_power` makes it so for any other channel.
+
+    >>> silence = torch.zeros(8, 2, 32, 51, dtype=torch.complex64)
+    >>> noisy = add_noise(silence, 10.0, generator=torch.Generator().manual_seed(0))
+    >>> round(float(noisy.var()), 2)
+    0.1
     """
     check_channel(channel, "channel")
     if not isinstance(snr_db, Tensor):
@@ -179,9 +184,8 @@ class Impairments:
         Only :meth:`measure` applies the noise spreads and ``missed``, which need the noise itself.
         """
         check_channel(channel, "channel")
-        draws = torch.rand(
-            *channel.shape[:-3], 3, 1, generator=generator, device=generator.device
-        ).to(channel.device, torch.float64)
+        draws = torch.rand(*channel.shape[:-3], 3, 1, generator=generator, device=generator.device)
+        draws = draws.to(channel.device, torch.float64)
         phase, timing, chance = draws.unbind(-2)
         count = channel.shape[-1]
         frequency = (torch.arange(count, device=channel.device).double() - count // 2) / count

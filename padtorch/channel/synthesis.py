@@ -109,9 +109,8 @@ def ray_factors(
     if scenario.dynamics.steady:
         per_kmh = doppler_per_sample(1.0, scenario.carrier_hz, scenario.sample_period_ms)
         speed = per_kmh * rays.speed_kmh[:, None]
-        cycles = (zoa.sin() * (aoa - rays.heading[:, None]).cos() * speed)[
-            ..., None
-        ] * times.unsqueeze(-2)
+        doppler = zoa.sin() * (aoa - rays.heading[:, None]).cos() * speed
+        cycles = doppler[..., None] * times.unsqueeze(-2)
     else:
         moved = _moved_m(rays, scenario, times) * (scenario.carrier_hz / SPEED_OF_LIGHT_M_S)
         cycles = zoa.sin()[..., None] * (torch.exp(-1j * aoa)[..., None] * moved[:, None]).real

@@ -23,13 +23,13 @@ class _Loader(yaml.SafeLoader):
     """Reads ``3.5e9`` as a number, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
+        keys = set()
         for key, _ in node.value:
             if isinstance(key.value, str):
-                if key.value in seen:
+                if key.value in keys:
                     problem = f"the key {key.value!r} is given twice"
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
+                keys.add(key.value)
         return super().construct_mapping(node, deep)
 
 

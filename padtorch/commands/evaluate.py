@@ -27,10 +27,15 @@ from padtorch.commands.shared import (
 from padtorch.core.checks import check_choice, check_int
 from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate
 from padtorch.evaluation.cases import default_cases
-from padtorch.evaluation.report import REPORT_FILES, check_folder, write_report
-from padtorch.evaluation.run import expand_all
-from padtorch.evaluation.sweeps import flat_settings
-from padtorch.evaluation.tables import ALIGNED_COLUMNS, COLUMNS, DEFAULT_COLUMNS, terminal_table
+from padtorch.evaluation.reporting.report import REPORT_FILES, check_folder, write_report
+from padtorch.evaluation.reporting.sweeps import flat_settings
+from padtorch.evaluation.reporting.tables import (
+    ALIGNED_COLUMNS,
+    COLUMNS,
+    DEFAULT_COLUMNS,
+    terminal_table,
+)
+from padtorch.evaluation.running.run import expand_all
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
 from padtorch.io.options import FileOptions, Repairs, chosen

@@ -16,8 +16,8 @@ from padtorch.commands.shared import (
     open_file,
 )
 from padtorch.core.checks import check_choice, check_int
-from padtorch.evaluation.diagnosis import diagnose
-from padtorch.evaluation.path_plot import plot_paths
+from padtorch.evaluation.diagnosing.diagnosis import diagnose
+from padtorch.evaluation.diagnosing.path_plot import plot_paths
 from padtorch.io.atomic import check_free, check_not_input
 from padtorch.io.axes import STANDARD_AXES
 from padtorch.io.figures import FORMATS, save_figure

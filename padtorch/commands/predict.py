@@ -25,7 +25,7 @@ from padtorch.commands.shared import (
 )
 from padtorch.core.checks import band_tones, check_int, is_whole, typed_steps
 from padtorch.core.history import History
-from padtorch.evaluation.aliasing import FULL_BAND, fills_band
+from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band
 from padtorch.functional.repair.missed import missed_soundings, without_missed
 from padtorch.io import ChannelFile, channel_writer, sliding_windows
 from padtorch.io.atomic import check_not_input
@@ -147,9 +147,8 @@ def _predict(
         raise ValueError(
             f"{file.path}: the prediction for batch {users[at]} is not finite; try another method"
         )
-    return future if file.order is None else future[:, :, :, file.order.argsort()], len(
-        windows
-    ) - len(live)
+    in_file_order = future if file.order is None else future[:, :, :, file.order.argsort()]
+    return in_file_order, len(windows) - len(live)
 
 
 @torch.no_grad()

@@ -16,8 +16,8 @@ from padtorch.channel.impairments import add_noise
 from padtorch.channel.scenario import Scenario
 from padtorch.commands.shared import add_device_argument, checked_device
 from padtorch.core.checks import check_int
-from padtorch.evaluation.run import ALL_METHODS
-from padtorch.evaluation.timing import captured, hardware, median_ms, yardstick
+from padtorch.evaluation.running.run import ALL_METHODS
+from padtorch.evaluation.running.timing import captured, hardware, median_ms, yardstick
 from padtorch.io.atomic import atomic_path, check_free, check_not_input
 from padtorch.metrics.accuracy import nmse
 from padtorch.metrics.rate import ezf_rate

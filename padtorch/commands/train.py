@@ -49,9 +49,8 @@ def _long_form(flags: Sequence[str]) -> Iterator[str]:
     """Turn ``--data FILE --axes ...`` into ``--data.file FILE --data.axes ...``."""
     for flag, following in itertools.zip_longest(map(underscores, flags), flags[1:], fillvalue=""):
         name, equals, value = flag[2:].partition("=")
-        is_section = (value or following).lstrip().startswith("{") or (value or following).endswith(
-            (".yaml", ".yml", ".json")
-        )
+        given = value or following
+        is_section = given.lstrip().startswith("{") or given.endswith((".yaml", ".yml", ".json"))
         if not flag.startswith("--"):
             yield flag
         elif name == "data" and not is_section:

@@ -46,6 +46,11 @@ def chunk_memory(megabytes: float | None) -> Iterator[None]:
 
     The default, None, is 8 on a CPU and 64 on a GPU. The working memory is about ten times a
     piece. Larger pieces mean fewer, larger kernels; the results are the same up to rounding.
+
+    >>> cpu = torch.device("cpu")
+    >>> with chunk_memory(32):
+    ...     chunk_size(2**20, cpu)  # How many users of 1 MiB make a piece.
+    32
     """
     if megabytes is not None:
         check_range(megabytes, "chunk_mb", 1e-3, 1 << 20, "the unit is MiB")

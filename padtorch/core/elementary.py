@@ -15,7 +15,11 @@ def as_real(x: Tensor) -> Tensor:
 
 
 def abs2(x: Tensor) -> Tensor:
-    """Return the squared magnitude of a complex tensor."""
+    """Return the squared magnitude of a complex tensor.
+
+    >>> abs2(torch.tensor(3 + 4j))
+    tensor(25.)
+    """
     real, imag = as_real(x).unbind(-1)
     return torch.addcmul(real.square(), imag, imag)
 

@@ -160,12 +160,8 @@ def checked_times(times: Any, history: Tensor) -> Tensor:
                 f"times must be increasing, but they {fault} at sample {at + 1} ({first:g}, then "
                 f"{second:g}); sort the samples oldest first, and merge those of one moment"
             )
-    return (
-        (times - times[..., -1:])
-        .double()
-        .to(history.device, non_blocking=not history.is_cpu)
-        .expand(lead)
-    )
+    from_newest = (times - times[..., -1:]).double()
+    return from_newest.to(history.device, non_blocking=not history.is_cpu).expand(lead)
 
 
 def checked_observed(observed: Any, history: Tensor) -> Tensor:

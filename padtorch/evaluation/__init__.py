@@ -1,14 +1,17 @@
 """Head-to-head runs of predictors on the same channels."""
 
+from padtorch import _moved
 from padtorch.evaluation.cases import Case, default_cases, nr_link, reference_cases
-from padtorch.evaluation.diagnosis import Diagnosis, diagnose
-from padtorch.evaluation.flops import count_flops
-from padtorch.evaluation.path_plot import plot_paths
-from padtorch.evaluation.report import write_report
-from padtorch.evaluation.results import Results
-from padtorch.evaluation.rows import Estimate, Row
-from padtorch.evaluation.run import DEFAULT_METHODS, evaluate
-from padtorch.evaluation.tables import latex_table, markdown_table
+from padtorch.evaluation.diagnosing.diagnosis import Diagnosis, diagnose
+from padtorch.evaluation.diagnosing.path_plot import plot_paths
+from padtorch.evaluation.reporting.report import write_report
+from padtorch.evaluation.reporting.results import Results
+from padtorch.evaluation.reporting.rows import Estimate, Row
+from padtorch.evaluation.reporting.tables import latex_table, markdown_table
+from padtorch.evaluation.running.flops import count_flops
+from padtorch.evaluation.running.run import DEFAULT_METHODS, evaluate
+
+_moved.register_evaluation()
 
 __all__ = [
     "DEFAULT_METHODS",

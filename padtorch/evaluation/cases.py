@@ -106,7 +106,11 @@ class Case:
 
 
 def reference_cases(base: Case | None = None) -> list[Case]:
-    """Return the two reference cases: clean at 60 km/h, and 20 dB samples at 30 km/h."""
+    """Return the two reference cases: clean at 60 km/h, and 20 dB samples at 30 km/h.
+
+    >>> [(case.scenario.speed_kmh, case.sample_snr_db) for case in reference_cases()]
+    [(60.0, None), (30.0, 20.0)]
+    """
     base = base or Case()
     return [
         replace(base, scenario=replace(base.scenario, speed_kmh=speed), sample_snr_db=snr_db)
@@ -115,7 +119,11 @@ def reference_cases(base: Case | None = None) -> list[Case]:
 
 
 def nr_link(base: Case | None = None) -> Case:
-    """Return the NR link: a standard sounding of handsets that lose their phase, at 30 km/h."""
+    """Return the NR link: a standard sounding of handsets that lose their phase, at 30 km/h.
+
+    >>> nr_link().sounding.tdd_pattern
+    'DDDSU'
+    """
     return replace(
         reference_cases(base)[1],
         name="NR link, 30 km/h, 20 dB samples",
@@ -130,6 +138,9 @@ def default_cases(base: Case | None = None) -> list[Case]:
     """Return the reference cases and the :func:`nr_link`.
 
     That is left out if ``base`` has a horizon, a sounding or a target band of its own.
+
+    >>> [case.aligned for case in default_cases()]
+    [False, False, True]
     """
     *_, noisy = cases = reference_cases(base)
     if noisy.horizon is None and noisy.sounding == Sounding() and noisy.target_band is None:

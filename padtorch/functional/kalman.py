@@ -69,6 +69,10 @@ def kalman_ar(history: Tensor, horizon: Horizon, order: int | None = None) -> Te
         history: At least ``order + 1`` samples.
         horizon: The steps to predict.
         order: Of the AR model; by default one less than the history, at most 16.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(kalman_ar(h[:8], horizon=4), h[8:], atol=0.01)
+    True
     """
     if order is not None:
         check_int(order, "order")

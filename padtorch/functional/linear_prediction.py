@@ -111,11 +111,9 @@ def extrapolate(
         left = (window_gram[..., -1, -1] - (window_gram[..., -1, :-1] * fitted).sum(-1)).real
         gain = scatter_shrinkage(gram, recurrence_error(filters, left / nonzero(power.mean(-1))))
     future = apply_guarded(series, columns(filters, steps), power.amax(-1))
-    return (
-        rescale(future, columns(gain, steps)[..., None, :].to(future.real.dtype))
-        if shrink
-        else future
-    )
+    if not shrink:
+        return future
+    return rescale(future, columns(gain, steps)[..., None, :].to(future.real.dtype))
 
 
 def prony(
@@ -149,9 +147,8 @@ def prony(
     check_samples(signal.shape[-1], 2 * order, f"Prony of order {order}")
 
     def predict(steps: Sequence[int]) -> Tensor:
-        future = extrapolate(
-            guarded(signal)[..., None, :], steps, order, as_solver(solver), noise, shrink=False
-        )
+        one_series = guarded(signal)[..., None, :]
+        future = extrapolate(one_series, steps, order, as_solver(solver), noise, shrink=False)
         return future[..., 0, :, None, None, None].to(signal.dtype)
 
     return at_steps(predict, signal[..., None, None, None], horizon)[..., 0, 0, 0]

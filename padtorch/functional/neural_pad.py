@@ -35,7 +35,7 @@ HEAD_INPUTS = len(calibration.SHRINKAGE) + 2 * _SUMMARY + TIMING_FEATURES
 HEAD_OUTPUTS = 4  # On the gain, and on the three parts of the error.
 # On each grid. A filter for each beam makes up for the rest.
 BUDGET, _FEWEST_BINS, _MOST_BINS = 0.04, 32, 192
-_PLAN = BinPlan(0, by_beam=True, rough_rounds=2, rounds=0, alias_rounds=4)
+_PLAN = BinPlan(0, by_beam=True, loaded_rounds=2, rounds=0, alias_rounds=4)
 _LARGEST = 12.0  # Nepers that a correction can reach.
 _CAPON_START, _ALIAS_START = -4.0, -8.0  # Nepers: both terms are negligible until they are learned.
 
@@ -147,6 +147,13 @@ def neural_pad(
         head: Maps ``[..., HEAD_INPUTS]`` to ``[..., HEAD_OUTPUTS]``. Zeros change nothing.
         budget: The share of bins with a spectrum of their own, on each grid; by default 4%.
         grids: How many predictions, with beams in between each other's, are averaged.
+
+    >>> from padtorch import NeuralPAD, PanelArray
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> new = NeuralPAD(PanelArray(1, 4, 1), horizon=4)
+    >>> forecast = neural_pad(h[:8], (1, 4, 1), 4, new.network, new.head)
+    >>> torch.allclose(forecast.mean, h[8:], atol=0.01)
+    True
     """
     ahead = horizon_steps(horizon)
     check_channel(history, "history")

@@ -66,11 +66,11 @@ class Candidates(NamedTuple):
 def _between_tones(x: Tensor, tones: Tensor) -> Tensor:
     """Interpolate ``[..., freq]`` to any tones inside the band; it is zero outside."""
     count = x.shape[-1]
-    delay = (
-        torch.arange(count, device=x.device).double() - math.floor(EARLIEST_DELAY * count)
-    ) / count
-    taps = torch.fft.ifft(x).roll(math.floor(EARLIEST_DELAY * count), -1)
-    return taps @ (phasor(-delay[:, None] * tones, x.dtype) * ((tones >= 0) & (tones <= count - 1)))
+    early_taps = math.floor(EARLIEST_DELAY * count)
+    delay = (torch.arange(count, device=x.device).double() - early_taps) / count
+    taps = torch.fft.ifft(x).roll(early_taps, -1)
+    inside = (tones >= 0) & (tones <= count - 1)
+    return taps @ (phasor(-delay[:, None] * tones, x.dtype) * inside)
 
 
 def _at_tones(
@@ -118,13 +118,16 @@ def _fit_per_bin(
     return per_bin, *observe_steady(history, model, max_doppler)
 
 
-def _fit_paths(seen: Observation, model: PathModel) -> _Fitted:
+def _fit_paths(observation: Observation, model: PathModel) -> _Fitted:
     """Solve for the amplitudes: as points, and spread where a path stands for a cluster."""
     model = model._replace(parameters=principal(model.parameters))
-    as_points, wide = fit_amplitudes(seen, model)[0], spread_paths(model, seen.aperture)
-    spread = polarised_amplitudes(seen, wide, as_points), wide.parameters
-    level = nonzero(mean_power(seen, seen.data.detach()))[:, None]
-    return _Fitted((as_points, model.parameters), spread, seen.origin, model.noise[:, None], level)
+    as_points = fit_amplitudes(observation, model)[0]
+    wide = spread_paths(model, observation.aperture)
+    spread = polarised_amplitudes(observation, wide, as_points), wide.parameters
+    level = nonzero(mean_power(observation, observation.data.detach()))[:, None]
+    return _Fitted(
+        (as_points, model.parameters), spread, observation.origin, model.noise[:, None], level
+    )
 
 
 def _forecast_rest(left: History, grid: Grid, band: Tensor, ahead: Tensor) -> Forecast:
@@ -289,6 +292,11 @@ def off_grid_pad(
         max_paths: The most paths that a user may have; by default :func:`default_paths`. The time
             grows faster than this.
         rounds: How often paths are added and all are moved. The time grows in step with this.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> forecast = off_grid_pad(h[:8], (1, 4, 1), horizon=4, rounds=2)
+    >>> torch.allclose(forecast.mean, h[8:], atol=0.01)
+    True
     """
     steps, wanted = horizon_steps(horizon), checked_frequencies(frequencies)
     if max_paths is None:
@@ -323,17 +331,21 @@ def find_paths(
     Returns:
         Their cycles per period, column, row and subcarrier, ``[..., 4, max_paths]``, and their
         power per entry, ``[..., max_paths]``. Those that are not needed are zero in both.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> parameters, power = find_paths(h, (1, 4, 1), max_paths=2, rounds=2)
+    >>> round(float(parameters[0, 0]), 3), round(float(power[0]), 3)
+    (0.25, 1.0)
     """
 
     def find(chunk: History) -> list[Tensor]:
         chunk = without_stale(chunk)
-        seen = observe_steady(chunk, fit_bins(chunk, grid, max_doppler), max_doppler)[0]
-        found = search_paths(seen, max_paths, rounds)[0]
+        observation = observe_steady(chunk, fit_bins(chunk, grid, max_doppler), max_doppler)[0]
+        found = search_paths(observation, max_paths, rounds)[0]
         both = principal(found.parameters) * (found.power > 0)[:, None], found.power
         return [torch.nn.functional.pad(x, (0, max_paths - x.shape[-1])) for x in both]
 
     options = max_doppler, max_paths, rounds, max_history
-    parameters, power = _map_searches(
-        find, History(history, times, observed), grid, *options, (0, 2)
-    )
+    given = History(history, times, observed)
+    parameters, power = _map_searches(find, given, grid, *options, (0, 2))
     return parameters, power

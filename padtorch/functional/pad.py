@@ -54,6 +54,10 @@ def pad(
             share one, as in Algorithm 1. By default a tenth. With ``energy`` or a literal
             solver it is all of them, as in the paper.
         solver: See :class:`Solver`.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(pad(h[:8], (1, 4, 1), horizon=4), h[8:], atol=0.01)
+    True
     """
     method = as_solver(solver)
     check_channel(history, "history")

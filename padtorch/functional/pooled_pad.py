@@ -53,9 +53,8 @@ def _shrunk_taps(coefficients: Tensor, steps: Sequence[int], error: Tensor) -> T
     Forward-backward fits never decay by themselves, even on a channel that cannot be predicted.
     """
     taps = torch.stack(unroll(coefficients, max(steps)), -1)
-    return rescale(
-        columns(taps, steps), columns(1 / (1 + recurrence_error(taps, error)), steps)[..., None, :]
-    )
+    gain = 1 / (1 + recurrence_error(taps, error))
+    return rescale(columns(taps, steps), columns(gain, steps)[..., None, :])
 
 
 def _loading(stats: BinStatistics, ridge: float | Tensor, model_error: Tensor) -> Tensor:
@@ -122,6 +121,10 @@ def pooled_pad(
         budget: The share of bins, strongest first, that get a recurrence of their own; by
             default 8%, which levels off at about 512. The others share one, or then one a beam.
         grids: Average over this many (1 to 4) shifted DFT grids, at that many times the cost.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(pooled_pad(h[:8], (1, 4, 1), horizon=4), h[8:], atol=0.01)
+    True
     """
     check_channel(history, "history")
     check_grid(history, grid)

@@ -64,6 +64,13 @@ def spectral_pad(
         budget: The share of bins that get a spectrum of their own; by default a tenth,
             which levels off at about 512.
         max_history: Of a longer history, only this many of the newest samples are used.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> times = [0, 1, 3, 4, 6, 7]
+    >>> forecast = spectral_pad(h[times], (1, 4, 1), horizon=4, times=times)
+    >>> torch.allclose(forecast.mean, h[8:], atol=0.01)
+    True
     """
     ahead = horizon_steps(horizon)
     check_channel(history, "history")

@@ -53,6 +53,11 @@ def vector_prony(
         order: The paper's ``N``; by default 8, or what a shorter history allows.
         fit: One recurrence for the whole band, for each receive antenna, or for each subcarrier.
         solver: See :class:`Solver`.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(vector_prony(h[:8], horizon=4), h[8:], atol=0.01)
+    True
     """
     method = as_solver(solver)
     check_choice(fit, "fit", FITS)
@@ -91,6 +96,11 @@ def scalar_prony(
     This is :func:`prony` on each entry.
     The noise that sets the ridge is estimated from all of a user's entries. For unrelated
     series, use :func:`prony`. With the default order, the newest 96 samples are used.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(scalar_prony(h[:8], horizon=4), h[8:], atol=0.01)
+    True
     """
     method = as_solver(solver)
     if order is not None:
@@ -99,11 +109,8 @@ def scalar_prony(
     def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         series = as_series(widen(default_window(chunk, order)))
         length = order or half_the_history(chunk.shape[1])
-        noise = noise_power(
-            segment_gram(series, gram_length(length)),
-            math.prod(chunk.shape[2:]),
-            min_window=length + 1,
-        )
+        gram = segment_gram(series, gram_length(length))
+        noise = noise_power(gram, math.prod(chunk.shape[2:]), min_window=length + 1)
         future = extrapolate(series[:, :, None].contiguous(), steps, length, method, noise[:, None])
         return future[:, :, 0].mT.unflatten(2, chunk.shape[2:])
 

@@ -21,16 +21,19 @@ CorrelationModel = Literal["estimated", "ar1", "jakes"]
 
 
 def jakes_correlation(doppler: float, lags: int, device: torch.device | None = None) -> Tensor:
-    """Return ``J0(2 pi doppler k)`` for ``k < lags``, by a quadrature exact to rounding."""
+    """Return ``J0(2 pi doppler k)`` for ``k < lags``, by a quadrature exact to rounding.
+
+    >>> jakes_correlation(0.1, 3).real.round(decimals=3).tolist()
+    [1.0, 0.904, 0.643]
+    """
     return _jakes(doppler, device, lags, 0)
 
 
 def _jakes(doppler: float, device: torch.device | None, lags: int, first: float) -> Tensor:
     count = 32 + math.ceil(math.tau * doppler * lags)
     angles = (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (math.pi / count)
-    return spectrum_correlation(
-        torch.full_like(angles, 1 / count), doppler * angles.cos(), lags, first
-    )
+    power = torch.full_like(angles, 1 / count)
+    return spectrum_correlation(power, doppler * angles.cos(), lags, first)
 
 
 def check_wiener(
@@ -75,6 +78,10 @@ def fir_wiener(
             the Jakes model if ``doppler`` is given and from the history otherwise.
         doppler: The largest Doppler shift, in cycles per sample.
         snr_db: The sample SNR for ``"jakes"`` and ``"ar1"``; by default it is estimated.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(fir_wiener(h[:8], horizon=4), h[8:], atol=0.01)
+    True
     """
     steps = horizon_steps(horizon)
     check_wiener(order, model, doppler, snr_db)

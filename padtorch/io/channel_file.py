@@ -407,6 +407,11 @@ def read_channels(
     recording is cut into windows of that many samples, ``stride`` apart, which join the batch
     axis. :class:`ChannelFile` explains the other arguments, and reads large files in blocks. A
     tensor keeps its gradient; :func:`from_axes` does only that, and is faster.
+
+    >>> import numpy as np
+    >>> stored = np.ones((51, 32, 16), np.complex64)  # A path does as well.
+    >>> read_channels(stored, "freq tx time").shape
+    torch.Size([1, 16, 1, 32, 51])
     """
     check_choice(dtype, "dtype", (None, torch.complex64, torch.complex128))
     file = ChannelFile(

@@ -97,6 +97,22 @@ def named(contents: Contents, wanted: str, more: Mapping[str, Variable] | None =
     )
 
 
+def _candidates(
+    contents: Contents, wanted: str | None, paired: bool, axes: Sequence[str]
+) -> dict[str, Variable]:
+    """Return the arrays that could be a channel, with parts joined and cells stacked."""
+    variables = {k: x for k, x in contents.variables.items() if not (x.is_mask or x.is_date)}
+    if paired:
+        return _stacked(variables, contents, axes, wanted)
+    variables = _joined(variables)
+    if not wanted or find_cells(variables, wanted):
+        variables = _stacked(variables, contents, axes, wanted)
+    else:  # It names no cell, but may name the whole of two cells' parts.
+        with suppress(ValueError):
+            variables = variables | _stacked(variables, contents, axes, None)
+    return _joined(variables)  # The parts may be cells themselves.
+
+
 def choose(
     contents: Contents,
     wanted: str | None,
@@ -113,14 +129,7 @@ def choose(
         axes: The names that the user gave.
         usual: Names to prefer.
     """
-    variables = {k: x for k, x in contents.variables.items() if not (x.is_mask or x.is_date)}
-    variables = variables if paired else _joined(variables)
-    rank, whole = len(axes), _stacked(variables, contents, axes, wanted)
-    if wanted and not paired and whole == variables:  # It may name the whole of two cells' parts.
-        with suppress(ValueError):
-            whole = variables | _stacked(variables, contents, axes, None)
-    variables = whole
-    variables = variables if paired else _joined(variables)  # The parts may be cells themselves.
+    variables, rank = _candidates(contents, wanted, paired, axes), len(axes)
     if wanted is not None:
         return named(contents, wanted, variables)
     if contents.broken:

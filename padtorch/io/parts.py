@@ -20,7 +20,7 @@ from padtorch.core.limits import check_file_size
 from padtorch.io.axes import PRESETS, Layout, parse_axes, standard_beside
 from padtorch.io.choice import beside_channel, choose, listing
 from padtorch.io.contents import Contents, describe_all
-from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, read_description, tensor_variable
+from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, tensor_variable
 
 CHANNELS_VERSION = 3
 JOINS = ("batch", "time")
@@ -62,10 +62,16 @@ def _in_memory(values: Tensor | np.ndarray) -> Contents:
     return Contents(describe_all("array", values.shape, values.dtype, values.__getitem__))
 
 
+def _opened(path: Path) -> Contents:
+    with blame(path):
+        return open_contents(path)
+
+
 class Part:
     """One variable of one file, with its layout.
 
-    As one of many files, it may lack a first axis of the name along which they are ``joined``.
+    As one of many files, it may lack a first axis of the name along which they are ``joined``. Its
+    ``contents`` may have been listed already.
     """
 
     def __init__(
@@ -75,14 +81,14 @@ class Part:
         variable: str | None,
         usual: tuple[str, ...],
         joined: str | None = None,
+        contents: Contents | None = None,
     ) -> None:
         if isinstance(source, Tensor | np.ndarray):
             self.path, self.paths, contents = Path("tensor"), set[Path](), _in_memory(source)
             axes = axes or "batch " * max(0, source.ndim - 4) + "time rx tx freq"
         else:
             self.path = Path(source)
-            with blame(self.path):
-                contents = open_contents(self.path)
+            contents = contents or _opened(self.path)
             self.paths = {self.path, *contents.linked}
         self.contents = contents
         with blame(self.path):
@@ -149,9 +155,9 @@ class Part:
             return standard_beside(values, self.layout, name, is_mask)
 
 
-def _is_prediction(path: Path) -> bool:
+def _is_prediction(path: Path, contents: Contents) -> bool:
     with blame(path):
-        return {"method", "steps"} <= set(json.loads(read_description(path) or "{}"))
+        return {"method", "steps"} <= set(json.loads(contents.description or "{}"))
 
 
 class Parts:
@@ -166,7 +172,8 @@ class Parts:
         usual: tuple[str, ...],
         join: str,
     ) -> None:
-        predictions = list(filter(_is_prediction, files))
+        contents = {file: _opened(file) for file in files}
+        predictions = [file for file in files if _is_prediction(file, contents[file])]
         if 0 < len(predictions) < len(files):
             files = [file for file in files if file not in predictions]
             warnings.warn(
@@ -174,7 +181,7 @@ class Parts:
                 "padtorch predict wrote; name such a file alone to read it",
                 stacklevel=4,
             )
-        self._parts = [Part(file, axes, variable, usual, join) for file in files]
+        self._parts = [Part(file, axes, variable, usual, join, contents[file]) for file in files]
         first, self._axis = self._parts[0], JOINS.index(join)
 
         def sized(layout: Layout, size: int) -> Layout:

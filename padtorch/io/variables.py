@@ -57,16 +57,6 @@ def open_contents(path: Path) -> Contents:
     return opener[kind](path)
 
 
-def read_description(path: Path) -> str | None:
-    """Return what padtorch recorded in a file, without loading an array."""
-    if (kind := _sniff(path)) == "MATLAB":
-        import scipy.io
-
-        text = scipy.io.loadmat(path, variable_names=[DESCRIPTION_KEY]).get(DESCRIPTION_KEY)
-        return None if text is None else str(text.item())
-    return open_contents(path).description if kind in ("npy", "HDF5") else None
-
-
 def _sniff(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(2056)

@@ -171,6 +171,14 @@ def write_channels(
 
     ``times`` and ``observed`` are as a predictor takes them, and need .mat or HDF5. ``fft_order``
     stores the tones from DC on, as ``ifftshift`` puts them.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from padtorch import read_channels
+    >>> h = torch.ones(3, 16, 2, 4, 8, dtype=torch.complex64)
+    >>> with TemporaryDirectory() as folder:
+    ...     write_channels(f"{folder}/h.npy", h)
+    ...     torch.equal(read_channels(f"{folder}/h.npy"), h)
+    True
     """
     check_channel(channel, "channel")
     if times is not None:

@@ -58,11 +58,11 @@ def nmse(
 
     def ratio(estimate: Tensor, truth: Tensor) -> Tensor:
         unit = 1 / item_scale(truth)
-        error, power = (
-            as_real(rescale(x, unit)).flatten(2 if per_step else 1).square().sum(-1)
-            for x in (estimate - truth, truth)
-        )
-        return error / power
+
+        def energy(x: Tensor) -> Tensor:
+            return as_real(rescale(x, unit)).flatten(2 if per_step else 1).square().sum(-1)
+
+        return energy(estimate - truth) / energy(truth)
 
     value = map_chunks(ratio, predicted, actual, item_dims=4)
     if not per_user:
@@ -91,6 +91,10 @@ def aligned_nmse(
     """Return :func:`nmse` once each predicted sample has the best common phase, timing and gain.
 
     A radio draws these anew for each measurement, so nobody can predict them. It is at most 0 dB.
+
+    >>> actual = torch.ones(2, 1, 4, 8, dtype=torch.complex64)
+    >>> bool(aligned_nmse(2j * actual, actual) < -60)  # Its phase and gain do not count.
+    True
     """
     check_pair(predicted, actual)
     turned = map_chunks(_turn_onto, predicted, actual, item_dims=4)
@@ -130,6 +134,10 @@ def sgcs(
         predicted: As for :func:`nmse`; likewise ``actual``, ``per_step`` and ``per_user``.
         layer: Which eigenvector, counted from 1 for the strongest, as 3GPP's studies do.
         subband: How many neighbouring tones share one. The last subband may be shorter.
+
+    >>> actual = torch.tensor([1 + 0j, 0]).view(1, 1, 2, 1)
+    >>> round(float(sgcs(torch.ones_like(actual), actual)), 3)  # 45 degrees apart.
+    0.5
     """
     check_pair(predicted, actual)
 

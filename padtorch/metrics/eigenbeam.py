@@ -35,9 +35,8 @@ def eigenbeam(matrix: Tensor) -> Tensor:
     The result ``[..., tx]`` has unit norm, or is zero for a zero matrix.
     """
     peak = as_real(matrix.detach()).flatten(-3).abs().amax(-1)
-    rows = rescale(
-        guarded(matrix), 1 / peak.clamp(min=torch.finfo(peak.dtype).tiny)[..., None, None]
-    )
+    scale = 1 / peak.clamp(min=torch.finfo(peak.dtype).tiny)
+    rows = rescale(guarded(matrix), scale[..., None, None])
     if rows.shape[-2] == 1:
         beam = rows[..., 0, :]
     else:

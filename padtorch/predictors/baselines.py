@@ -18,7 +18,12 @@ from padtorch.predictors.base import Predictor, checked_array, checked_order
 
 
 class HoldLast(Predictor):
-    """Repeats the newest sample: what a base station does without prediction."""
+    """Repeats the newest sample: what a base station does without prediction.
+
+    >>> h = torch.tensor([1j, 2j, 3j]).view(3, 1, 1, 1)
+    >>> HoldLast(horizon=2)(h).flatten().tolist()
+    [3j, 3j]
+    """
 
     def forward(self, history: Tensor, *, steps: Horizon | None = None) -> Tensor:
         def hold(chunk: Tensor) -> Tensor:
@@ -68,7 +73,12 @@ class FIRWiener(Predictor):
 
 
 class KalmanAR(Predictor):
-    """A Kalman filter on each user's AR model; see :func:`padtorch.functional.kalman_ar`."""
+    """A Kalman filter on each user's AR model; see :func:`padtorch.functional.kalman_ar`.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(KalmanAR(horizon=4)(h[:8]), h[8:], atol=0.01)
+    True
+    """
 
     def __init__(self, horizon: Horizon, order: int | None = None) -> None:
         super().__init__(horizon)
@@ -85,6 +95,11 @@ class AlongFrequency(Predictor):
         array: The base station's array.
         horizon: The steps to predict.
         frequencies: Whole tones, from the history's first; by default the history's own.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> predictor = AlongFrequency(PanelArray(1, 4, 1), horizon=4, frequencies=range(8, 16))
+    >>> torch.allclose(predictor(h[:8]), h[8:], atol=0.01)
+    True
     """
 
     def __init__(

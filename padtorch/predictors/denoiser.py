@@ -11,6 +11,11 @@ class LMMSEDenoiser(nn.Module):
 
     Its eigen-decomposition has no finite gradient on zero or rank-deficient input, and waits for
     the host on CUDA.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(LMMSEDenoiser()(h), h, atol=1e-4)  # There is no noise to remove.
+    True
     """
 
     def __init__(self, noise_share: float = 0.25) -> None:

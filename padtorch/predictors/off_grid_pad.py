@@ -44,6 +44,12 @@ class OffGridPAD(Forecaster):
 
     It needs no training, and estimates the noise and the number of paths itself. Fewer ``rounds``
     and ``max_paths`` trade accuracy for time.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> predictor = OffGridPAD(PanelArray(1, 4, 1), horizon=4, rounds=2)
+    >>> torch.allclose(predictor(h[:8]), h[8:], atol=0.01)
+    True
     """
 
     def __init__(

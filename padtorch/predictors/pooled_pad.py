@@ -18,6 +18,11 @@ class PooledPAD(CarriesOptions, Predictor):
 
     It needs no speed, SNR or tuning. With ``learnable``, the ridge and the three pooling weights
     become the parameters ``log_ridge`` and ``log_pooling``.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> predictor = PooledPAD(PanelArray(1, 4, 1), horizon=4)
+    >>> torch.allclose(predictor(h[:8]), h[8:], atol=0.01)
+    True
     """
 
     _CARRIED = ("order", "budget", "grids")

@@ -12,7 +12,13 @@ from padtorch.predictors.base import Predictor, checked_array, checked_order, ch
 
 
 class ScalarProny(Predictor):
-    """One recurrence for each entry; see :func:`padtorch.functional.scalar_prony`."""
+    """One recurrence for each entry; see :func:`padtorch.functional.scalar_prony`.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(ScalarProny(horizon=4)(h[:8]), h[8:], atol=0.01)
+    True
+    """
 
     def __init__(
         self, horizon: Horizon, order: int | None = None, *, solver: Solver | SolverName = "ridge"
@@ -30,6 +36,11 @@ class VectorProny(Predictor):
     ``denoise`` first applies the paper's LMMSE filter, from the history's own statistics. That
     filter and the literal solvers miss some layer guarantees: see :class:`padtorch.Solver` and
     :class:`padtorch.LMMSEDenoiser`.
+
+    >>> import torch
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(VectorProny(horizon=4)(h[:8]), h[8:], atol=0.01)
+    True
     """
 
     def __init__(

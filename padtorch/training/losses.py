@@ -92,9 +92,8 @@ class Prepared(NamedTuple):
     def outcome(self, entrant: Entrant) -> Outcome:
         """Let a model predict."""
         task, count = self.task, self.window.history.shape[1]
-        learns_error = states_error(entrant.module) and any(
-            getattr(part, "learns_error", False) for part in entrant.module.modules()
-        )
+        learners = (getattr(part, "learns_error", False) for part in entrant.module.modules())
+        learns_error = states_error(entrant.module) and any(learners)
         predicted, *stated = entrant.predict(self.given, self.window.steps, learns_error)
         if stated and self.mask is not None:
             stated = [stated[0] * self.mask.expand(predicted.shape).float().mean((2, 3, 4))]

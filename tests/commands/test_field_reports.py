@@ -15,7 +15,8 @@ from lightning import Callback
 import padtorch as pt
 from padtorch.commands import evaluate as command
 from padtorch.commands.options import parse
-from padtorch.evaluation import Case, evaluate, report
+from padtorch.evaluation import Case, evaluate
+from padtorch.evaluation.reporting import report
 from padtorch.io import Layout, channel_writer
 from padtorch.training import ChannelDataModule, fit
 from tests.helpers import ARRAY, SMALL, channel, hold, white

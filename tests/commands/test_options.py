@@ -67,9 +67,9 @@ def test_training_configs_run(padtorch, path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: path.stem)
 def test_experiment_configs_are_valid(path):
     from padtorch.commands import evaluate, options
-    from padtorch.evaluation.methods import contender
-    from padtorch.evaluation.run import expand_all
-    from padtorch.evaluation.sources import GeneratedSource
+    from padtorch.evaluation.running.methods import contender
+    from padtorch.evaluation.running.run import expand_all
+    from padtorch.evaluation.running.sources import GeneratedSource
 
     parsed = options.parse("evaluate", "", evaluate.add_arguments, ["--config", str(path)])
     source = GeneratedSource(evaluate.read_cases(parsed)[0], seed=0)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from padtorch.evaluation import Case, Results, evaluate
-from padtorch.evaluation.sources import GeneratedSource
+from padtorch.evaluation.running.sources import GeneratedSource
 from tests.helpers import SMALL, SMALL_FLAGS, hold
 
 

@@ -10,7 +10,7 @@ import torch
 
 import padtorch as pt
 from padtorch.evaluation import Case, Results, evaluate, write_report
-from padtorch.evaluation.intervals import estimate
+from padtorch.evaluation.running.intervals import estimate
 from padtorch.training import fit
 from tests.helpers import SMALL, SMALL_FLAGS, channel, hold, seeded
 from tests.training.test_fit import GRU, QUIET, SHORT, curve

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 import padtorch as pt
-from padtorch.evaluation import Case, Results, evaluate, markdown_table, sources
-from padtorch.evaluation.report import write_report
+from padtorch.evaluation import Case, Results, evaluate, markdown_table
+from padtorch.evaluation.reporting.report import write_report
+from padtorch.evaluation.running import sources
 from tests.helpers import (
     ARRAY,
     QUADRIGA,

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from padtorch.evaluation import Case, Results, evaluate, nr_link
-from padtorch.evaluation.throughput import adapt_links
+from padtorch.evaluation.running.throughput import adapt_links
 from tests.helpers import SMALL
 
 

@@ -7,7 +7,6 @@ windows and fits it. A filter half as long has too many windows for that, and le
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero
@@ -52,9 +51,8 @@ def estimate_model_error(stats: BinStatistics, pool: Pool) -> ModelError:
     form = pool(stats.covariance(order + 1))
     fitted, residual = unitary_recurrence(form)
     gain = 1 + abs2(fitted).sum(-1)
-    excess = torch.addcmul(
-        residual[..., 0], gain, stats.noise[:, None], value=-_NOISE_MARGIN
-    ).relu()
+    beyond_noise = residual[..., 0].addcmul(gain, stats.noise[:, None], value=-_NOISE_MARGIN)
+    excess = beyond_noise.relu()
     sound = max(_SOUND_RESIDUAL_FLOOR, _SOUND_RESIDUAL_PER_ORDER**order) * mean_diagonal(form)
     large = (excess / nonzero(excess + sound)).square()
     rough = 1 / (1 + (gain / min(_ROUGH_GAIN, _ROUGH_GAIN_PER_ORDER * order)) ** 6)

@@ -33,18 +33,20 @@ def noise_power(
         min_window: The shortest window allowed. With a model's order plus one, nothing that the
             model explains counts as noise.
         present: ``[..., time]``, 0 for the samples that are lost, and so zero; otherwise 1.
+
+    >>> gram = torch.ones(8, 8, dtype=torch.complex128) + 0.1 * torch.eye(8)
+    >>> round(float(noise_power(gram, series=10_000)), 2)
+    0.1
     """
     samples = gram.shape[-1]
     if present is not None:  # A lost sample must not pass for one without noise.
         share = nonzero(present.mean(-1, keepdim=True))
-        gram = (
-            gram + ((1 - present) * mean_diagonal(gram)[..., None] * samples / share).diag_embed()
-        )
+        lost_variance = (1 - present) * mean_diagonal(gram)[..., None] * samples / share
+        gram = gram + lost_variance.diag_embed()
         bin_power = None if bin_power is None else bin_power / share
+    longest = min(samples, series * (samples + 1) // (series + 3))
     # A window of one sample has no noise subspace, and would take all the power for noise.
-    window = max(
-        min_window, min(samples, series * (samples + 1) // (series + 3)), 1 + (samples > 2)
-    )
+    window = max(min_window, longest, 1 + (samples > 2))
     power = nonzero(mean_diagonal(gram))
     load = _LOADING * power
     precision = inverse(add_diagonal(smooth(gram, window), load))

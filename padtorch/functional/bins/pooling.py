@@ -97,9 +97,8 @@ def _neighbours(index: Tensor, shape: tuple[int, int, int], groups: int) -> Tens
     filters = torch.arange(users * (count + groups), device=index.device).view(users, -1)
     slots = index.new_full((users, math.prod(shape) + 1), -1).scatter(1, index, filters[:, :count])
     found = slots.gather(1, _adjacent(shape, index.device)[index].flatten(1)).view(users, -1, 7)
-    return torch.cat(
-        [found, torch.nn.functional.pad(filters[:, count:, None], (0, 6), value=-1)], 1
-    )
+    without_neighbours = torch.nn.functional.pad(filters[:, count:, None], (0, 6), value=-1)
+    return torch.cat([found, without_neighbours], 1)
 
 
 def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tensor]:

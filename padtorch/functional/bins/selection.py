@@ -54,7 +54,11 @@ def bin_power(bins: Tensor) -> Tensor:
 
 
 def energy_mask(power: Tensor, energy: float) -> Tensor:
-    """Mark the fewest bins of ``[..., bin]`` that hold the share ``energy`` (the paper's gamma)."""
+    """Mark the fewest bins of ``[..., bin]`` that hold the share ``energy`` (the paper's gamma).
+
+    >>> energy_mask(torch.tensor([1.0, 6.0, 3.0]), 0.8)
+    tensor([False,  True,  True])
+    """
     check_share(energy, "energy")
     if energy == 1:
         return torch.ones_like(power, dtype=torch.bool)

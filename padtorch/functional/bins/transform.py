@@ -60,5 +60,10 @@ def to_angle_delay(channel: Tensor, grid: Grid) -> Tensor:
 
 
 def from_angle_delay(bins: Tensor, grid: Grid) -> Tensor:
-    """Invert :func:`to_angle_delay`."""
+    """Invert :func:`to_angle_delay`.
+
+    >>> h = torch.arange(32).view(4, 8) * 1j
+    >>> torch.allclose(from_angle_delay(to_angle_delay(h, (1, 4, 1)), (1, 4, 1)), h, atol=1e-4)
+    True
+    """
     return _transform(bins, grid, "bins", inverse=True)

@@ -9,10 +9,13 @@ from padtorch.core.history import History
 _ALIAS = 0.99  # Dopplers whose steering vectors have this squared correlation are ambiguous.
 NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
 WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
-_POINTS_PER_CELL = 16
+_POINTS_PER_CELL = 16  # At fewer, the top of an alias could fall between two points and be missed.
+_COHERENCE = 2  # In lengths of the history without pauses: samples so far apart count 1 / e.
+_ROUNDING = 1e-9  # With this margin, a window that is flat at its peak counts as a peak too.
 _LONG_PAUSE = 3.0  # Times the length of all that follows it.
-_ENOUGH_SAMPLES = 6
-_WIDEST_COMB = 8
+_ENOUGH_SAMPLES = 6  # So many after a pause carry a fit of their own.
+_WIDEST_COMB = 8  # That of NR's SRS. Copies nearer than it puts them are side lobes.
+_COPY = 0.6  # A copy of a tap has this share of its power, within two taps as it may lie between.
 _EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
 
 
@@ -38,12 +41,12 @@ def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tenso
     shifts = torch.arange(1, WIDEST * points + 2, device=times.device).double() * (rate / points)
     visits = seen / nonzero(seen.sum(1, keepdim=True))
     # Samples on both sides of a long pause are not coherent enough to tell aliases apart.
-    lags = (times[..., None] - times[:, None]) * (rate[..., None] / (2 * samples))
+    lags = (times[..., None] - times[:, None]) * (rate[..., None] / (_COHERENCE * samples))
     pairs = visits @ visits.mT * lags.square().neg().exp()
     pairs = pairs / nonzero(pairs.sum((1, 2), keepdim=True))
     steering = phasor(shifts[..., None] * times[:, None], torch.complex128)
     window = (steering @ widen(pairs) * steering.conj()).real.sum(-1)
-    inner = window[:, 1:-1] + 1e-9
+    inner = window[:, 1:-1] + _ROUNDING
     found = (inner > alias) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
     return torch.where(found, shifts[:, 1:-1], WIDEST * rate).amin(1) / 2
 
@@ -67,9 +70,8 @@ def resolved_delays(observed: Tensor, count: int) -> Tensor:
     copies = (of_antennas * share).sum(1) / nonzero(share.sum(1))
     tap = torch.arange(count, device=observed.device)
     far = (tap >= max(2, count // _WIDEST_COMB)) & (tap <= count // 2)
-    return torch.where(far & (copies + copies.roll(-1, -1) > 0.6), tap, count).amin(
-        -1, keepdim=True
-    )
+    is_copy = far & (copies + copies.roll(-1, -1) > _COPY)
+    return torch.where(is_copy, tap, count).amin(-1, keepdim=True)
 
 
 def unaliased_delays(delays: Tensor, window: Tensor, count: int) -> Tensor:
@@ -89,6 +91,7 @@ def without_stale(history: History) -> History:
     pause = (gaps > _LONG_PAUSE * -times[:, 1:]) & (after >= _ENOUGH_SAMPLES)
     stale = pause.flip(1).cumsum(1).flip(1) > 0
     ages = torch.where(stale, usual, gaps).flip(1).cumsum(1).flip(1)
-    times = torch.where(stale.any(1, keepdim=True), torch.nn.functional.pad(-ages, (0, 1)), times)
+    moved_up = torch.nn.functional.pad(-ages, (0, 1))
+    times = torch.where(stale.any(1, keepdim=True), moved_up, times)
     kept = ~torch.nn.functional.pad(stale, (0, 1))[..., None, None, None]
     return History(history.data, times, history.mask & kept).masked()

@@ -20,8 +20,8 @@ from padtorch.functional.doppler.band import resolved_delays, unaliased_delays, 
 from padtorch.functional.doppler.calibration import evidence, gains, stated_error
 from padtorch.functional.doppler.completion import complete
 from padtorch.functional.doppler.entries import Entries, fit_entries
+from padtorch.functional.doppler.loading import with_loading, without_loading
 from padtorch.functional.doppler.model import DopplerModel, filling_taps
-from padtorch.functional.doppler.rough import resumed, roughened
 from padtorch.functional.doppler.user_fit import Band, UserFit, fit_user
 from padtorch.functional.linalg.gram import mean_diagonal
 
@@ -40,7 +40,7 @@ class BinPlan(NamedTuple):
     Attributes:
         own: How many bins get a filter of their own.
         by_beam: Whether the others share one filter for each beam, or one in all.
-        rough_rounds: The rounds at the precision of the data.
+        loaded_rounds: The rounds at the precision of the data.
         rounds: Those that follow in double precision.
         alias_rounds: More of the last kind, in a band beyond the sampling rate, where aliases
             must die out.
@@ -49,7 +49,7 @@ class BinPlan(NamedTuple):
 
     own: int
     by_beam: bool = False
-    rough_rounds: int = 4
+    loaded_rounds: int = 4
     rounds: int = 2
     alias_rounds: int = 2
     grids: int = 1
@@ -197,11 +197,11 @@ def _fit_groups(grouped: _Grouped, user: UserFit, plan: BinPlan, uneven: bool) -
     shifted, bins, groups, seen, _ = grouped
     grams, noise, level = grouped.pooled()
     start = _start(user, grouped.of_user()[2], level, noise)
-    loaded, loaded_grams, loaded_seen = roughened(start, grams, seen, bins.dtype)
-    loaded = loaded.fit(loaded_grams, plan.rough_rounds, loaded_seen, fast=True)
+    loaded, loaded_grams, loaded_seen = with_loading(start, grams, seen, bins.dtype)
+    loaded = loaded.fit(loaded_grams, plan.loaded_rounds, loaded_seen, fast=True)
     if uneven and not plan.rounds:
         loaded = _without_aliases(loaded, loaded_grams, loaded_seen, user.band, plan.alias_rounds)
-    doppler = resumed(loaded, start.grid, start.noise)
+    doppler = without_loading(loaded, start.grid, start.noise)
     if plan.rounds:
         doppler = doppler.fit(grams, plan.rounds, seen, fast=True)
     if uneven and plan.rounds:

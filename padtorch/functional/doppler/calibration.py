@@ -53,6 +53,7 @@ def evidence(
     weak = torch.arange(share.shape[1], device=share.device)[:, None] >= own
     times, passed = model.grid.times, white * abs2(taps).sum(-2) + 1e-30
     rank = ((0 * power + model.rank) / times.shape[1]).clamp(max=1)
+    jumps = 0 * power if model.jumps is None else model.jumps.sum(-1, keepdim=True)
     signs = [
         torch.ones_like(power),
         relative.log(),
@@ -60,9 +61,7 @@ def evidence(
         (relative * share[..., None]).sum(1, keepdim=True),  # The same, over the user.
         white / (white + power),
         model.model_error.mean(-1, keepdim=True) / (white + error),  # How much of it is no noise.
-        (1 + 0 * power if model.jumps is None else 1 + model.jumps.sum(-1, keepdim=True))
-        .log()
-        .tanh(),
+        (1 + jumps).log().tanh(),
         (1 + series[..., None]).reciprocal().sqrt(),
         rank,
         (rank * share[..., None]).sum(1, keepdim=True),

@@ -37,9 +37,8 @@ class Entries(NamedTuple):
         order = sorted((2, 3, 4), key=lambda axis: mask.shape[axis] == 1)
         seen = mask.permute(0, *order, 1).flatten(1, 3).double()
         data = history.data.permute(0, *order, 1)
-        return cls(
-            widen(data.reshape(*seen.shape[:2], -1, seen.shape[2])), seen, order, data.shape[1:4]
-        )
+        series = widen(data.reshape(*seen.shape[:2], -1, seen.shape[2]))
+        return cls(series, seen, order, data.shape[1:4])
 
     def filter(self, taps: Tensor) -> Tensor:
         """Apply ``[user, pattern, time, at]``, giving ``[user, at, rx, tx, freq]``."""
@@ -54,14 +53,11 @@ class Entries(NamedTuple):
         grams, patterns, each = [], [], time_gram(self.series)
         for _ in range(min(count, _MOST_PATTERNS)):
             top, at = left.max(1, keepdim=True)
-            pattern = (
-                self.seen.gather(1, at[..., None].expand(-1, 1, self.seen.shape[2]))
-                * (top > 0)[..., None]
-            )
+            index = at[..., None].expand(-1, 1, self.seen.shape[2])
+            pattern = self.seen.gather(1, index) * (top > 0)[..., None]
             alike = (self.seen == pattern).all(-1) * present
-            grams.append(
-                rescale(each, (alike / nonzero(alike.sum(1, True)))[..., None, None]).sum(1, True)
-            )
+            weight = alike / nonzero(alike.sum(1, True))
+            grams.append(rescale(each, weight[..., None, None]).sum(1, True))
             patterns.append(pattern)
             left = left * (1 - alike)
             if readable(left) and not left.any():

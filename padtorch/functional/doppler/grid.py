@@ -73,9 +73,8 @@ class DopplerGrid:
         """Return the same grid at the precision of a complex ``dtype``."""
         if dtype == self.steering.dtype:
             return self
-        return doppler_grid(
-            self.frequencies, self.times, isinstance(self, UniformDopplerGrid), dtype
-        )
+        even = isinstance(self, UniformDopplerGrid)
+        return doppler_grid(self.frequencies, self.times, even, dtype)
 
     def _outer_products(self) -> Tensor:
         """Return each packed ``a a^H``. Many spectra share this; one alone is cheaper without."""

@@ -79,6 +79,8 @@ def map_whole_steps(
     **how: Any,
 ) -> Tensor:
     """Do :func:`map_users` and :func:`at_steps` for a function of whole steps and a chunk."""
-    return at_steps(
-        lambda steps: map_users(partial(function, steps), history, **how), history, horizon
-    )
+
+    def predict(steps: Sequence[int]) -> Tensor:
+        return map_users(partial(function, steps), history, **how)
+
+    return at_steps(predict, history, horizon)

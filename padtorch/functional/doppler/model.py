@@ -210,9 +210,8 @@ class DopplerModel(NamedTuple):
         """Return the taps ``I - w R^-1`` that remove the white noise ``w`` of all samples alike."""
         white = self.noise + self.model_error.amin(-1, keepdim=True)
         precision = inverse(self._terms(seen)[2])
-        taps = identity(precision.shape[-1], precision.dtype, white.device) - rescale(
-            precision, white[..., None]
-        )
+        eye = identity(precision.shape[-1], precision.dtype, white.device)
+        taps = eye - rescale(precision, white[..., None])
         return taps if seen is None else rescale(taps, seen[..., None])
 
     def interpolation_taps(self, at: Tensor, seen: Tensor | None = None) -> Tensor:
@@ -251,6 +250,10 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
         gram: ``[..., time, time]``.
         lags: How many lags to return, from 0.
         seen: ``[..., time]``, 1 for each sample that exists and 0 for each lost one.
+
+    >>> static = torch.ones(4, 4, dtype=torch.complex128)
+    >>> estimate_correlation(static, lags=6).real.round(decimals=2).tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
     """
     power, size = gram.diagonal(dim1=-2, dim2=-1).real, gram.shape[-1]
     if seen is not None:

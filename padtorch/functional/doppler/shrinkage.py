@@ -59,9 +59,9 @@ def backtest_shrinkage(series: Tensor, filters: Tensor, noise: Tensor) -> Tensor
     before = torch.nn.functional.pad(missed, (1, -1))  # Two samples are steadier than one.
     # The share of the user's power that the filters, within their guard, would have explained.
     found = found * (power * 2 / torch.maximum(abs2(found), power * 2)).sqrt()
-    match, ours, theirs = (
-        x.flatten(1, -2).sum(1) for x in ((found * truth.conj()).real, abs2(found), abs2(truth))
-    )
+    match = (found * truth.conj()).real.flatten(1, -2).sum(1)
+    ours = abs2(found).flatten(1, -2).sum(1)
+    theirs = abs2(truth).flatten(1, -2).sum(1)
     skill = match / nonzero(ours * theirs).sqrt()
     user = ((skill - _CHANCE_SKILL) / (_FULL_SKILL - _CHANCE_SKILL)).clamp(0, 1).cummin(-1).values
     user = user.view(user.shape[0], *[1] * (missed.ndim - 2), -1)

@@ -54,6 +54,10 @@ def wiener_taps(
         order: How many samples the filter weighs.
         steps: The whole steps to predict.
         noise: The variance ``[...]`` of white noise on top of that correlation.
+
+    >>> correlation = 0.5 ** torch.arange(3).to(torch.complex128)  # That of an AR(1) process.
+    >>> wiener_taps(correlation, 1, [1, 2]).real.round(decimals=3).tolist()
+    [[0.5, 0.25]]
     """
     if any(step % 1 for step in steps):
         raise ValueError(f"a correlation at whole lags gives whole steps, found {list(steps)}")

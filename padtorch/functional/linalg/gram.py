@@ -20,7 +20,11 @@ def _gram_sum(series: Tensor) -> Tensor:
 
 
 def time_gram(series: Tensor) -> Tensor:
-    """Return ``G[t, s]``, the mean of ``conj(y[t]) y[s]`` over ``[..., series, time]``."""
+    """Return ``G[t, s]``, the mean of ``conj(y[t]) y[s]`` over ``[..., series, time]``.
+
+    >>> time_gram(torch.tensor([[1, 2j]])).tolist()
+    [[(1+0j), 2j], [-2j, (4+0j)]]
+    """
     count = series.shape[-2]
     pieces = series.chunk(4, -2) if count > _MANY_SERIES else [series]
     return reduce(torch.add, map(_gram_sum, pieces)) * (1 / count)

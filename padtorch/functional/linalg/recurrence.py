@@ -16,6 +16,10 @@ def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
     """Solve the normal equations in ``[..., order + 1, order + 1]`` for ``[..., order]``.
 
     The result ``c`` is the paper's ``-p``: ``y[t] = sum_i c[i] y[t - order + i]``.
+
+    >>> window = torch.tensor([[1, 2]], dtype=torch.complex128)  # A series that doubles.
+    >>> round(float(fit_recurrence(window.mH @ window).real), 6)
+    2.0
     """
     return solve(regularize(window_gram[..., :-1, :-1], load), window_gram[..., :-1, -1:])[..., 0]
 
@@ -36,7 +40,12 @@ def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
 
 
 def prediction_taps(coefficients: Tensor, steps: Sequence[int]) -> Tensor:
-    """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``."""
+    """Unroll a recurrence ``[..., order]`` into direct filters, ``[..., order, steps]``.
+
+    >>> prediction_taps(torch.tensor([1.0, 1.0]), [1, 2, 3])  # Fibonacci numbers.
+    tensor([[1., 1., 2.],
+            [1., 2., 3.]])
+    """
     found = unroll(coefficients, max(steps))
     return torch.stack([found[step - 1] for step in steps], -1)
 

@@ -66,6 +66,9 @@ def pseudo_inverse_solve(
             this share of the total. With 1, this is the pseudo-inverse.
         rtol: Drop singular values below this share of the largest; by default
             ``max(m, n)`` times the precision, as ``torch.linalg.pinv`` does.
+
+    >>> pseudo_inverse_solve(torch.tensor([[1 + 0j, 1]]), torch.tensor([2 + 0j])).real.float()
+    tensor([1., 1.])
     """
     check_share(keep, "keep")
     matrix = widen(matrix)

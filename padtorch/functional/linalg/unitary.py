@@ -89,8 +89,7 @@ def unitary_recurrence(form: Tensor, load: Tensor | float = 0.0) -> tuple[Tensor
     size = form.shape[-1]
     ends = identity(size, form.dtype, form.device)[:, :: size - 1]
     first, last = solve(regularize(form, load), ends.expand(*form.shape[:-1], 2)).unbind(-1)
-    older, newest = torch.complex(last + first.flip(-1), first - last.flip(-1)).split(
-        [size - 1, 1], -1
-    )
+    vector = torch.complex(last + first.flip(-1), first - last.flip(-1))
+    older, newest = vector.split([size - 1, 1], -1)
     residual = newest.reciprocal()  # Rounding turns the whole solution, so its phase must go too.
     return older * -residual, 2 * residual.abs()

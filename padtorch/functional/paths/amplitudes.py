@@ -1,12 +1,11 @@
 """The last, differentiable solve for the paths' amplitudes, and the channel that they give."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, rescale
+from padtorch.core.elementary import abs2, nonzero
 from padtorch.functional.bins.transform import Grid
 from padtorch.functional.linalg.gram import add_diagonal
 from padtorch.functional.linalg.solvers import factorize, solve_factored
@@ -16,6 +15,8 @@ from padtorch.functional.paths.steering import (
     Aperture,
     PathModel,
     correlate,
+    prior_scale,
+    scaled,
     steering_gram,
     synthesize_paths,
 )
@@ -62,53 +63,46 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
     doppler = azimuth * (spread / (2 * _SPREAD)).clamp(max=1)  # (3)
     angle = torch.arange(POINTS, device=power.device)[:, None] * (math.tau / POINTS)
     angle = angle + _GOLDEN_ANGLE * torch.arange(power.shape[1], device=power.device)
-    offsets = torch.stack(
-        [doppler[:, None] * angle.cos(), azimuth[:, None] * angle.sin()], 1
-    )  # (4)
+    in_doppler, in_azimuth = doppler[:, None] * angle.cos(), azimuth[:, None] * angle.sin()  # (4)
+    offsets = torch.stack([in_doppler, in_azimuth], 1)
     offsets = torch.nn.functional.pad(offsets, (0, 0, 0, 0, 0, 2)) / widths[..., None, None]
     noise = noise.maximum(EXACT * power.sum(1))  # Less would let rounding part the points.
-    return PathModel(
-        (parameters[:, :, None] + offsets).flatten(2), power.repeat(1, POINTS) / POINTS, noise
-    )
-
-
-def _scaled_gram(axes: Sequence[Tensor], model: PathModel) -> tuple[Tensor, Tensor]:
-    """Return ``D S^H S D`` and the diagonal of ``D = sqrt(p / n)``."""
-    root = (model.power / model.noise[:, None]).sqrt()
-    return rescale(steering_gram(axes), root[..., None] * root[:, None]), root[..., None]
+    points = (parameters[:, :, None] + offsets).flatten(2)
+    return PathModel(points, power.repeat(1, POINTS) / POINTS, noise)
 
 
 def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
     """Return the Cholesky factor of ``D S^H S D + I``. It depends on no data, so it can be kept."""
-    gram = _scaled_gram(aperture.axes(model.parameters), model)[0]
+    gram = steering_gram(aperture.axes(model.parameters))
+    gram = scaled(gram, prior_scale(model.power, model.noise))
     return factorize(add_diagonal(gram, torch.ones_like(model.noise)))
 
 
-def factored_amplitudes(seen: Observation, model: PathModel, factor: Tensor) -> Tensor:
+def factored_amplitudes(observation: Observation, model: PathModel, factor: Tensor) -> Tensor:
     """Return the amplitudes ``(S^H S + n / p)^-1 S^H y``, given their :func:`amplitude_factor`."""
-    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
-    root = (model.power / model.noise[:, None]).sqrt()[..., None]
+    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
+    root = prior_scale(model.power, model.noise)
 
     def estimate(matched: Tensor) -> Tensor:
         return solve_factored(factor, (matched * root).to(factor.dtype)) * root
 
-    return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
+    return estimate(correlate(observation.whole(steering, estimate, model.noise), steering))
 
 
-def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> Tensor:
+def polarised_amplitudes(observation: Observation, model: PathModel, earlier: Tensor) -> Tensor:
     """Return the amplitudes ``[user, path, series]``, given how the series share the power.
 
     Some combinations of the polarisations are far weaker than others, for all paths alike. They
-    are found from the ``rough`` amplitudes of an earlier fit, and shrunk more: along an eigenvector
+    are found from the ``earlier`` amplitudes of a plain fit, and shrunk more: along an eigenvector
     with the share ``s`` of the power, ``x = (S^H S + n / (s p))^-1 S^H y``.
     """
-    rows = rough.detach() / nonzero(abs2(rough.detach()).sum(-1, keepdim=True)) ** 0.25
+    rows = earlier.detach() / nonzero(abs2(earlier.detach()).sum(-1, keepdim=True)) ** 0.25
     shares, basis = torch.linalg.eigh((rows.mH @ rows).nan_to_num())
-    shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / nonzero(
-        shares.mean(-1, keepdim=True)
-    )
-    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
-    gram, root = _scaled_gram(steering.axes, model)
+    mean = nonzero(shares.mean(-1, keepdim=True))
+    shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / mean
+    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
+    root = prior_scale(model.power, model.noise)
+    gram = scaled(steering_gram(steering.axes), root)
     # The weaker half shares one factor, and the stronger half another.
     halves = 2 - shares.shape[1] % 2
     factor = factorize(add_diagonal(gram[:, None], 1 / shares.unflatten(1, (halves, -1)).mean(-1)))
@@ -117,7 +111,7 @@ def polarised_amplitudes(seen: Observation, model: PathModel, rough: Tensor) -> 
         rhs = (matched * root @ basis).unflatten(2, (halves, -1)).transpose(1, 2)
         return solve_factored(factor, rhs).transpose(1, 2).flatten(2) * root @ basis.mH
 
-    return estimate(correlate(seen.whole(steering, estimate, model.noise), steering))
+    return estimate(correlate(observation.whole(steering, estimate, model.noise), steering))
 
 
 def channel_at(

@@ -67,17 +67,18 @@ def _noise_threshold(cells: int, series: int) -> float:
 
 
 class Detector:
-    """Finds peaks in residuals that are laid out and sampled as the data of ``seen``."""
+    """Finds peaks in residuals that are laid out and sampled as the data of ``observation``."""
 
-    def __init__(self, seen: Observation) -> None:
-        aperture, (_, series, samples, *sizes) = seen.aperture, seen.data.shape
-        dtype, device = seen.data.dtype, seen.data.device
+    def __init__(self, observation: Observation) -> None:
+        aperture, (_, series, samples, *sizes) = observation.aperture, observation.data.shape
+        dtype, device = observation.data.dtype, observation.data.device
         cycles = [torch.arange(n, device=device).double() / n for n in map(_fast_size, sizes)]
-        usable = unaliased_delays(-cycles[2] * sizes[2], seen.window, sizes[2])
+        usable = unaliased_delays(-cycles[2] * sizes[2], observation.window, sizes[2])
         self.aperture, self.usable = aperture, usable[:, None, None]
         self.cells = torch.nn.functional.pad(torch.cartesian_prod(*cycles), (1, 0))
         self.threshold = _noise_threshold(samples * math.prod(sizes), series)
-        self.dopplers = centred_points(_DOPPLERS_PER_SAMPLE * samples, device) * seen.band[:, None]
+        points = centred_points(_DOPPLERS_PER_SAMPLE * samples, device)
+        self.dopplers = points * observation.band[:, None]
         probes = phasor(-self.dopplers[..., None] * aperture.points[0][:, None], dtype)
         self.probes = rescale(probes, aperture.weights[0][:, None].to(dtype.to_real()))
         window = abs2(self.probes @ self.probes.mH).double()
@@ -85,7 +86,12 @@ class Detector:
         self.sidelobes = window / nonzero(window[:, :1, :1]) * others
 
     def _peak_cells(self, residual: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Return the highest angle-delay peaks as parameters, and which of them exist."""
+        """Return the highest angle-delay peaks as parameters, and which of them exist.
+
+        A peak stands above its neighbours along rows and delay, but need not along columns. A
+        cluster spreads in azimuth, so its rays form one ridge there. They differ in Doppler, which
+        this spectrum sums over, and test (5) of :meth:`add_paths` drops those that are the same.
+        """
         power = cell_power(residual)
         score = (power * (self.usable & _is_peak(power, 2) & _is_peak(power, 3))).flatten(1)
         top, index = score.topk(min(count, score.shape[1]))

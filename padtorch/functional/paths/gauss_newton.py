@@ -43,9 +43,9 @@ def _halves(moments: Sequence[Tensor]) -> list[Tensor]:
 
 def slope_grams(moments: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Return ``S^H S`` and ``D^H S``, ``[user, 4 * path, path]``."""
-    (a, a_slopes, _), (b, b_slopes, _) = (
-        x.split([1, 2, 1], 1) for x in _halves([m[:, :2] for m in moments])
-    )
+    first, second = _halves([m[:, :2] for m in moments])
+    a, a_slopes, _ = first.split([1, 2, 1], 1)
+    b, b_slopes, _ = second.split([1, 2, 1], 1)
     return (a * b)[:, 0], torch.cat([a_slopes * b, a * b_slopes], 1).flatten(1, 2)
 
 
@@ -74,9 +74,8 @@ def gauss_newton_matrix(
         return x.to(amplitude.dtype, memory_format=torch.contiguous_format).flatten(0, 1)
 
     tiles = (m.view(users, 3, blocks, size, blocks, size).diagonal(dim1=2, dim2=4) for m in moments)
-    left, right = (
-        gathered(x.view(users, 4, blocks, size, -1).transpose(1, 2)) for x in (d_s_k, d_s)
-    )
+    left = gathered(d_s_k.view(users, 4, blocks, size, -1).transpose(1, 2))
+    right = gathered(d_s.view(users, 4, blocks, size, -1).transpose(1, 2))
     amplitude = amplitude.view(users * blocks, size, -1)
     pairs = amplitude.conj().bmm(amplitude.mT)
     curvatures = _curvatures([gathered(tile.movedim(-1, 1)) for tile in tiles], pairs)

@@ -77,39 +77,28 @@ def observe(
     in_time, in_band = seen.mean((2, 3, 4)), seen.mean((1, 2, 3)).expand(-1, tones)
     in_band = in_band / nonzero(in_band.mean(1, keepdim=True))
     weight = torch.ones_like(times) if weight is None else weight
-    shares = [
-        in_time * weight,
-        seen.new_ones(users, grid[1]),
-        seen.new_ones(users, grid[2]),
-        in_band,
-    ]
+    in_cols, in_rows = seen.new_ones(users, grid[1]), seen.new_ones(users, grid[2])
+    shares = [in_time * weight, in_cols, in_rows, in_band]
     positions = [times, *(torch.arange(x.shape[1], device=x.device).double() for x in shares[1:])]
-    middles = [
-        (x * share).sum(1) / nonzero(share.sum(1))
-        for x, share in zip(positions, shares, strict=True)
-    ]
+    axes = zip(positions, shares, strict=True)
+    middles = [(x * share).sum(1) / nonzero(share.sum(1)) for x, share in axes]
     points = [x - middle[:, None] for x, middle in zip(positions, middles, strict=True)]
     aperture = Aperture(points, [share.sqrt() for share in shares])
 
-    boost = (
-        nonzero(in_time[:, :, None] * in_band[:, None])
-        .rsqrt()
-        .to(data.real.dtype)[:, :, None, None]
-    )
-    mask = (
-        to_series((observed * boost.square()).expand(data.shape), grid)
-        if history.is_partial()
-        else None
-    )
+    coverage = nonzero(in_time[:, :, None] * in_band[:, None])
+    boost = coverage.rsqrt().to(data.real.dtype)[:, :, None, None]
+    mask = None
+    if history.is_partial():
+        mask = to_series((observed * boost.square()).expand(data.shape), grid)
     data = rescale(data, boost * weight.sqrt().to(boost.dtype)[..., None, None, None])
     window = resolved_delays(observed, tones)
     return Observation(to_series(data, grid), aperture, mask, band, window, torch.stack(middles, 1))
 
 
-def mean_power(seen: Observation, x: Tensor) -> Tensor:
+def mean_power(observation: Observation, x: Tensor) -> Tensor:
     """Return the mean power ``[user]`` of data, over the samples and tones that exist."""
     norm = torch.linalg.vector_norm(as_real(x).flatten(1), dim=1)
-    return norm.double().square() / (x.shape[1] * seen.aperture.entries)
+    return norm.double().square() / (x.shape[1] * observation.aperture.entries)
 
 
 def observe_steady(
@@ -121,16 +110,15 @@ def observe_steady(
     its variance: the noise, the model error, and the error of what was taken out.
     """
     taps, error = bins.doppler.ended(bins.seen)
-    steady = history._replace(
-        data=history.data - bins.shifted.from_bins(bins.filter(taps, bins.bins))
-    ).masked()
+    ended = bins.shifted.from_bins(bins.filter(taps, bins.bins))
+    steady = history._replace(data=history.data - ended).masked()
+    del ended  # On a wide carrier, it takes hundreds of megabytes.
     variance = (bins.doppler.noise + bins.doppler.model_error + error) * bins.power()[..., None]
     precision = history.present / variance.detach().sum(1)
     weight = precision / nonzero(precision.sort(-1).values[:, -1 - precision.shape[1] // 4, None])
     weight = ((weight - _NO_WEIGHT) / (_FULL_WEIGHT - _NO_WEIGHT)).clamp(0, 1)
-    return observe(
-        steady, bins.shifted.grid, search_band(history, bins, max_doppler), weight
-    ), steady
+    band = search_band(history, bins, max_doppler)
+    return observe(steady, bins.shifted.grid, band, weight), steady
 
 
 def search_band(history: History, bins: BinModel, max_doppler: float | None) -> Tensor:

@@ -22,64 +22,74 @@ from padtorch.functional.paths.steering import (
     synthesize_paths,
 )
 
-# The first rounds take two steps, so that a few clear paths settle before their misfit is taken for
-# further paths. The later ones take one, and the last takes many.
-_EARLY_ROUNDS, _LAST_STEPS, _EXACTING_STEPS = 2, 5, 9
-_GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
-_SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
-_FIRST_PATHS = 8  # Round n proposes at most n times this many.
-_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
-NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
-_BAND_MARGIN = 0.25  # In resolution cells.
+_EARLY_ROUNDS = 2  # These take two steps, so that clear paths settle before their misfit is taken
+# for further paths. The later ones take one,
+_LAST_STEPS = 5  # and the last takes these,
+_EXACTING_STEPS = 9  # or these, since an error in a delay grows with the distance from the band.
 _DAMPING = 0.001  # Of the first step after new paths; each further step halves it.
+_GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
+_FIRST_PATHS = 8  # Round n proposes at most n times this many.
+_SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
+_RELAXATION = 0.5  # Otherwise it moves so far from strict to relaxed: all the way in two rounds.
+NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
+_LEAST_FREEDOM = 0.1  # Of the entries. With as many unknowns as entries, the noise would be 0 / 0.
+_BAND_MARGIN = 0.25  # In resolution cells, since a path at the band's edge is estimated around it.
+_EVEN = 1e-6  # Gaps that differ by less than this share differ by rounding.
+
+# A sample's gain over the fitted paths is measured if its variance lies below this: at an SNR of
+_USABLE_VARIANCE = 0.01  # 20 dB, its logarithm is still near Gaussian.
+_FEWEST_SAMPLES = 6  # Fewer give under three of the differences that tell jitter from fading.
+# The gains count as jitter if their variance exceeds the sum of what other causes give:
 _SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
+_NOISE_MARGIN = 4  # Times what the noise gives, for two standard deviations.
+_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power,
+_UNFINISHED = 3  # and while they hold one part in this many, no gain is trusted.
 
 
-def whole_data(seen: Observation, model: PathModel) -> Tensor:
+def whole_data(observation: Observation, model: PathModel) -> Tensor:
     """Return :meth:`Observation.whole` for these paths."""
-    if seen.mask is None:
-        return seen.data
-    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
+    if observation.mask is None:
+        return observation.data
+    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
     gain = posterior(steering_gram(steering.axes), model.power, model.noise)[0]
-    return seen.whole(steering, gain.bmm, model.noise)
+    return observation.whole(steering, gain.bmm, model.noise)
 
 
-def fit_amplitudes(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor, Steering]:
+def fit_amplitudes(observation: Observation, model: PathModel) -> tuple[Tensor, Tensor, Steering]:
     """Return the amplitudes ``[user, path, series]``, how well each is determined, and ``S``."""
-    steering = seen.aperture.steering(model.parameters, seen.data.dtype)
+    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
     gain, determined = posterior(steering_gram(steering.axes), model.power, model.noise)
-    matched = correlate(seen.whole(steering, gain.bmm, model.noise), steering)
+    matched = correlate(observation.whole(steering, gain.bmm, model.noise), steering)
     return gain.bmm(matched), determined, steering
 
 
-def within_band(model: PathModel, seen: Observation) -> PathModel:
+def within_band(model: PathModel, observation: Observation) -> PathModel:
     """Keep the paths in the Doppler band.
 
     A path outside it is replaced by its alias where the times are even, and dropped otherwise.
     """
-    doppler, times = model.parameters[:, :1], seen.aperture.points[0]
+    doppler, times = model.parameters[:, :1], observation.aperture.points[0]
     gap = (times[:, -1] - times[:, -2]).view(-1, 1, 1)
-    even = ((times.diff()[:, None] - gap).abs() < 1e-6 * gap).all(-1, keepdim=True)
+    even = ((times.diff()[:, None] - gap).abs() < _EVEN * gap).all(-1, keepdim=True)
     doppler = doppler - (doppler * gap).round() / nonzero(gap) * even
-    limit = seen.band + _BAND_MARGIN / seen.aperture.widths[:, 0]
-    return model._replace(
-        parameters=torch.cat([doppler, model.parameters[:, 1:]], 1),
-        power=model.power * (doppler[:, 0].abs() <= limit[:, None]),
-    )
+    limit = observation.band + _BAND_MARGIN / observation.aperture.widths[:, 0]
+    inside = doppler[:, 0].abs() <= limit[:, None]
+    parameters = torch.cat([doppler, model.parameters[:, 1:]], 1)
+    return model._replace(parameters=parameters, power=model.power * inside)
 
 
-def fitted_channel(seen: Observation, model: PathModel) -> tuple[Tensor, Tensor, PathModel]:
+def fitted_channel(observation: Observation, model: PathModel) -> tuple[Tensor, Tensor, PathModel]:
     """Return what the paths explain of the data, with how many unknowns, and their new powers."""
-    amplitude, determined, steering = fit_amplitudes(seen, model)
-    power = updated_power(abs2(amplitude).mean(-1), determined, model.noise, seen.aperture)
-    fitted = seen.sample(synthesize_paths(amplitude, steering))
+    amplitude, determined, steering = fit_amplitudes(observation, model)
+    power = updated_power(abs2(amplitude).mean(-1), determined, model.noise, observation.aperture)
+    fitted = observation.sample(synthesize_paths(amplitude, steering))
     return fitted, determined.sum(1), model._replace(power=power)
 
 
-def residual_noise(seen: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
+def residual_noise(observation: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
     """Return the noise variance ``[user]``: the residual's power per degree of freedom."""
     freedom = 1 - unknowns / math.prod(residual.shape[2:])
-    return mean_power(seen, residual) / freedom.clamp(min=0.1)
+    return mean_power(observation, residual) / freedom.clamp(min=_LEAST_FREEDOM)
 
 
 def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
@@ -91,24 +101,21 @@ def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
     match = widen(torch.cat(matches, 1))
     energy = torch.linalg.vector_norm(as_real(fitted).flatten(3), dim=3).square().sum(1).double()
     spread = noise[:, None] / nonzero(energy)
-    usable = (energy > 0) & (spread < 0.01)
+    usable = (energy > 0) & (spread < _USABLE_VARIANCE)
     ratio = torch.where(usable & (match != 0), match / nonzero(energy), 1).log()
-    ratio = (ratio - ratio.sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp(min=1)) * usable
-    if ratio.shape[1] < 6:
+    mean = ratio.sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp(min=1)
+    ratio = (ratio - mean) * usable
+    if ratio.shape[1] < _FEWEST_SAMPLES:
         return torch.zeros_like(ratio)
-    chance = (
-        _SMOOTH_GAIN**2
-        + 4 * (spread * usable).mean(1)
-        + _FALSE_JITTER * unfound
-        + (3 * unfound).square()
-    )
+    by_noise = _NOISE_MARGIN * (spread * usable).mean(1)
+    chance = _SMOOTH_GAIN**2 + by_noise + _FALSE_JITTER * unfound + (_UNFINISHED * unfound).square()
     variance = jitter_variance(ratio, raw.aperture.points[0], usable)
     return rescale(ratio, jitter_share(variance, chance)[:, None])
 
 
-def _thermal_noise(seen: Observation) -> Tensor:
+def _thermal_noise(observation: Observation) -> Tensor:
     """Return the power ``[user]`` of the weak angle-delay bins."""
-    parts = large_parts(seen.data, 1)
+    parts = large_parts(observation.data, 1)
     powers = [abs2(torch.fft.fftn(x, dim=(3, 4, 5), norm="ortho")).mean((1, 2)) for x in parts]
     return weak_bin_power(torch.stack(powers).mean(0).flatten(1))
 
@@ -125,8 +132,8 @@ def search_paths(
 
     Also return the factor ``[user, 1, time, 1, 1, 1]`` that removes each sample's gain jitter.
     """
-    residual, seen, detector = raw.data, raw, Detector(raw)
-    noise = nonzero(mean_power(seen, residual))
+    residual, observation, detector = raw.data, raw, Detector(raw)
+    noise = nonzero(mean_power(observation, residual))
     floor, proposed = NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
     model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
     relaxed, thermal = torch.zeros_like(noise), _thermal_noise(raw)
@@ -138,15 +145,18 @@ def search_paths(
         for step in range(last_steps if at == rounds else 1 + (at <= _EARLY_ROUNDS)):
             # Every other step of the last round is exact, which a high SNR needs.
             blocked, damping = at < rounds or step % 2 == 0, _DAMPING / 2**step
-            model = improve_paths(whole_data(seen, model), seen.aperture, model, damping, blocked)
-        fitted, unknowns, model = fitted_channel(seen, within_band(model, seen))
-        del seen
+            whole = whole_data(observation, model)
+            model = improve_paths(whole, observation.aperture, model, damping, blocked)
+            del whole
+        fitted, unknowns, model = fitted_channel(observation, within_band(model, observation))
+        del observation
         correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
         correction = correction[:, None, :, None, None, None]
-        seen = raw._replace(data=raw.data * correction)
-        residual = fitted.neg_().add_(seen.data)
+        observation = raw._replace(data=raw.data * correction)
+        residual = fitted.neg_().add_(observation.data)
         del fitted
-        noise = residual_noise(seen, residual, unknowns) + floor
-        relaxed = (relaxed + torch.where(model.noise > _SPARSE_GAIN * noise, -0.5, 0.5)).clamp(0, 1)
+        noise = residual_noise(observation, residual, unknowns) + floor
+        sparse = model.noise > _SPARSE_GAIN * noise
+        relaxed = (relaxed + torch.where(sparse, -_RELAXATION, _RELAXATION)).clamp(0, 1)
         model = model._replace(noise=noise)
     return strongest_paths(model, most), correction

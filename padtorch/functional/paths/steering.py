@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, as_real, nonzero, phasor
+from padtorch.functional.linalg.gram import add_diagonal
 from padtorch.functional.linalg.solvers import inverse
 
 EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
@@ -186,17 +187,25 @@ def synthesize_paths(amplitude: Tensor, steering: Steering) -> Tensor:
     return steering.sample.spread(courses).view(shape)
 
 
+def prior_scale(power: Tensor, noise: Tensor) -> Tensor:
+    """Return the diagonal ``[user, path, 1]`` of ``D = sqrt(p / n)``."""
+    return (power / noise[:, None]).sqrt()[..., None]
+
+
+def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
+    """Return ``D M D``. Solving with ``D S^H S D + I`` stays finite where a path has no power."""
+    return matrix * (scale * scale.mT).to(matrix.dtype)
+
+
 def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``K = (S^H S + n / p)^-1``, and how well each amplitude is determined.
 
     The amplitudes' posterior has the mean ``K S^H y`` and the covariance ``n K``. The second result
     is ``1 - n K_kk / p_k``, from 0 to 1. A path may have no power.
     """
-    root = (power / noise[:, None]).sqrt()
-    scales = (root[..., None] * root[:, None]).to(gram.dtype)
-    scaled = gram * scales
-    inverted = inverse(scaled.diagonal_scatter(scaled.diagonal(0, 1, 2) + 1, 0, 1, 2))
-    return inverted * scales, 1 - inverted.diagonal(dim1=-2, dim2=-1).real
+    scale = prior_scale(power, noise)
+    inverted = inverse(add_diagonal(scaled(gram, scale), gram.real.new_ones(())))
+    return scaled(inverted, scale), 1 - inverted.diagonal(dim1=-2, dim2=-1).real
 
 
 def take_paths(parameters: Tensor, index: Tensor) -> Tensor:

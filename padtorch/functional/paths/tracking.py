@@ -146,9 +146,8 @@ def _backtested(
     """
     data, times, mask = history.data, history.sample_times(), history.mask
     earlier = torch.arange(data.shape[1], 0, -1, device=mask.device).view(-1, 1, 1, 1) > count
-    observation = observe(
-        history._replace(observed=mask & earlier).masked(), setup.grid, tracks.band
-    )
+    before = history._replace(observed=mask & earlier).masked()
+    observation = observe(before, setup.grid, tracks.band)
     blind, factor = _factorised(tracks, observation.aperture)
     blind = _with_amplitudes(blind, observation, factor.to(data.dtype))
     past = history.mapped(lambda x: x[:, :-count]).checked().newest(BINS_WINDOW)
@@ -168,10 +167,8 @@ def _backtested(
 def refitted(tracks: Tracks, soundings: Soundings, setup: Setup) -> Tracks:
     """Test the paths on soundings that they have not seen, and then move them onto those."""
     history = tracks.recent(soundings, tracks.next_span)
-    counts, result = (
-        held_out(history.newest(FIRST_SEARCH), setup),
-        Tracks(*map(Tensor.clone, tracks)),
-    )
+    counts = held_out(history.newest(FIRST_SEARCH), setup)
+    result = Tracks(*map(Tensor.clone, tracks))
     for count in counts.unique().tolist():
         rows = (counts == count).nonzero()[:, 0]
         part = take(history, rows)
@@ -193,9 +190,8 @@ def _sampling(soundings: Soundings, counts: Tensor, aperture: Aperture) -> Tenso
         times, held = soundings.padded(counts)
         weights, times = held.double(), times * held
         tones = weights.new_ones(len(weights), soundings.data.shape[-1])
-    over_time = torch.nn.functional.pad(
-        torch.stack([weights, times], 1), (WINDOW - times.shape[1], 0)
-    )
+    unused = WINDOW - times.shape[1]
+    over_time = torch.nn.functional.pad(torch.stack([weights, times], 1), (unused, 0))
     return torch.cat([over_time.flatten(1), tones], 1)
 
 

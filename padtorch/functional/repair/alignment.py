@@ -12,17 +12,19 @@ from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power, strongest, take_bins
 from padtorch.functional.bins.transform import Grid, check_grid, to_angle_delay
 from padtorch.functional.doppler.band import WIDEST, resolved_band, usual_gap
-from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.linalg.solvers import regularize, solve
-from padtorch.functional.repair.autofocus import Offsets, initial_turns, lost_doppler, refine
+from padtorch.functional.repair.autofocus import Offsets, refine
+from padtorch.functional.repair.centring import band_dopplers, lost_doppler
 from padtorch.functional.repair.chaining import chained
+from padtorch.functional.repair.first_phases import initial_turns
 from padtorch.functional.repair.live_tones import Tones, live_tones, tone_mask
 from padtorch.functional.repair.missed import without_missed
+from padtorch.functional.repair.neighbours import newest_seen
 from padtorch.functional.repair.resampling import check_repairable
 from padtorch.functional.repair.timing import band_position, best_timing, match_timing
 
-_BINS = 48
+_BINS = 48  # The strongest, which hold nearly all that tells the offsets.
 _SATURATION = 10.0  # From this SNR on, bins have the same say in the first estimate.
 # The first search counts Dopplers from one bin's, which may lie at an edge of the band.
 _WIDER = 1.5
@@ -32,19 +34,16 @@ _EVIDENCE = 6.0  # Offsets count as the radio's if they are this much rougher th
 
 def _overlap(history: History) -> Tensor:
     """Return how much of their entries two samples share, ``[user, time, time]``."""
-    seen = torch.nn.functional.normalize(history.mask.flatten(2).double(), dim=-1)
-    return seen @ seen.mT
+    unit = torch.nn.functional.normalize(history.mask.flatten(2).double(), dim=-1)
+    return unit @ unit.mT
 
 
 def _beams(data: Tensor, grid: Grid | None) -> Tensor:
     """Return ``[user, time, rx and polarisation, beam, freq]``; without a grid, one beam."""
     if grid is None:
         return data.flatten(2, 3)[:, :, :, None]
-    return (
-        torch.fft.ifft2(data.unflatten(3, grid), dim=(-3, -2), norm="ortho")
-        .flatten(4, 5)
-        .flatten(2, 3)
-    )
+    beams = torch.fft.ifft2(data.unflatten(3, grid), dim=(-3, -2), norm="ortho")
+    return beams.flatten(4, 5).flatten(2, 3)
 
 
 def _strong_bins(
@@ -72,7 +71,7 @@ def _within_parts(values: Tensor, overlap: Tensor) -> Tensor:
 
 def _phase_errors(turn: Tensor, times: Tensor, overlap: Tensor, band: Tensor) -> Tensor:
     """Return the angles of ``[user, group, time]``, less one Doppler and each part's mean phase."""
-    dopplers = band[:, None] * centred_points(8 * times.shape[1] + 1, band.device)
+    dopplers = band_dopplers(band, times.shape[1])
     steady = turn[:, None] * phasor(-dopplers[..., None] * times[:, None], turn.dtype)[:, :, None]
     errors = steady * (steady @ widen(overlap)[:, None]).conj()
     best = errors.real.sum((2, 3)).argmax(1)
@@ -82,12 +81,21 @@ def _phase_errors(turn: Tensor, times: Tensor, overlap: Tensor, band: Tensor) ->
 def _is_rough(values: Tensor, history: History, error: Tensor) -> Tensor:
     """Tell, ``[user, 1]``, whether offsets ``[user, group, time]`` jitter beyond their errors."""
     groups = values.shape[1]
-    times, present = (
-        x.repeat_interleave(groups, 0) for x in (history.sample_times(), history.present)
-    )
+    times = history.sample_times().repeat_interleave(groups, 0)
+    present = history.present.repeat_interleave(groups, 0)
     variance = jitter_variance(values.flatten(0, 1), times, present).view(-1, groups).mean(1)
     too_few_samples = variance == 0
     return ((variance > _EVIDENCE * error) | too_few_samples)[:, None]
+
+
+def _which_rough(
+    found: Offsets, errors: Tensor, history: History, overlap: Tensor, band: Tensor
+) -> list[Tensor]:
+    """Return :func:`_is_rough` of the phase, the timing and the gain."""
+    phase = _phase_errors(found.turn.detach(), history.sample_times(), overlap, band)
+    timing = _within_parts(found.timing.detach()[:, None], overlap)
+    log_gain = _within_parts(found.log_gain.detach()[:, None], overlap)
+    return [_is_rough(x, history, errors[:, at]) for at, x in enumerate((phase, timing, log_gain))]
 
 
 def _joined(first: Offsets, newest: Offsets, times: Tensor) -> Offsets:
@@ -99,10 +107,12 @@ def _joined(first: Offsets, newest: Offsets, times: Tensor) -> Offsets:
     drift = (change[..., 1:] * change[..., :-1].conj()).sum(-1, keepdim=True).angle() / math.tau
     ages = (times[:, :older] - times[:, older, None]) / usual_gap(times)
     turn = first.turn[..., :older] * change[..., :1] * phasor(drift * ages[:, None], change.dtype)
-    timing, log_gain = (
-        torch.cat([a[:, :older] - a[:, older, None] + b[:, :1], b], 1)
-        for a, b in zip(first[1:], newest[1:], strict=True)
-    )
+
+    def continued(early: Tensor, late: Tensor) -> Tensor:
+        return torch.cat([early[:, :older] - early[:, older, None] + late[:, :1], late], 1)
+
+    timing = continued(first.timing, newest.timing)
+    log_gain = continued(first.log_gain, newest.log_gain)
     return Offsets(torch.cat([turn, newest.turn], -1), timing, log_gain)
 
 
@@ -132,29 +142,22 @@ def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Of
     turn = found.turn * phasor(-doppler * recent.sample_times(), turn.dtype)[:, None]
     turn, timing, log_gain = _joined(first, found._replace(turn=turn), times)
     # 6. A radio that keeps its phase, its timing or its gain is left as it is.
-    phase = _phase_errors(found.turn.detach(), recent.sample_times(), overlap, band)
-    estimates = phase, *(_within_parts(x.detach()[:, None], overlap) for x in found[1:])
-    rough = [
-        _is_rough(x, recent, error) for x, error in zip(estimates, errors.unbind(1), strict=True)
-    ]
+    rough_phase, rough_timing, rough_gain = _which_rough(found, errors, recent, overlap, band)
     # Parts of the band do differ in power.
     log_gain = _within_parts(log_gain[:, None], _overlap(history))[:, 0]
-    return Offsets(
-        torch.where(rough[0][..., None], turn, 1), timing * rough[1], log_gain * rough[2]
-    )
+    turn = torch.where(rough_phase[..., None], turn, 1)
+    return Offsets(turn, timing * rough_timing, log_gain * rough_gain)
 
 
 def _removed(history: History, offsets: Offsets) -> History:
     """Remove the offsets, relative to those of the newest sample."""
     data, (turn, timing, log_gain) = history.data, offsets
-    newest = history.present.cumsum(1).argmax(1, keepdim=True)
+    newest = newest_seen(history.present > 0)
     timing, log_gain = (x - x.gather(1, newest) for x in (timing, log_gain))
     turn = turn * turn.gather(2, newest[:, None].expand(-1, turn.shape[1], 1)).conj()
     ramp = phasor(timing[..., None] * band_position(data.shape[-1], data.device), data.dtype)
-    factor = (
-        rescale(turn.mT, log_gain.neg().exp()[..., None]).to(data.dtype)[..., None]
-        * ramp[:, :, None]
-    )
+    of_groups = rescale(turn.mT, log_gain.neg().exp()[..., None]).to(data.dtype)
+    factor = of_groups[..., None] * ramp[:, :, None]
     groups = data.flatten(2, 3).unflatten(2, (turn.shape[1], -1))
     return history._replace(data=(groups * factor[:, :, :, None]).view_as(data))
 
@@ -198,12 +201,11 @@ def align_live(
             chunk = _removed(chunk, _offsets(chunk, None, rx * tx, gain))
         return [_removed(chunk, _offsets(chunk, grid, rx if per_rx else 1, gain)).data]
 
-    cost = 4 + _BINS * min(data.shape[-4], _MOST_REFINED) * (
-        4 + (rx * tx if per_antenna else 0)
-    ) / (rx * tx * count)
-    return history._replace(
-        data=map_histories(correct, history, live, method="align", cost=cost)[0]
-    ), live
+    # In copies of the history: its transforms, and a matrix over time for each bin and group.
+    groups = 4 + (rx * tx if per_antenna else 0)
+    cost = 4 + _BINS * min(data.shape[-4], _MOST_REFINED) * groups / (rx * tx * count)
+    aligned = map_histories(correct, history, live, method="align", cost=cost)[0]
+    return history._replace(data=aligned), live
 
 
 def align(
@@ -240,6 +242,11 @@ def align(
         times: As for :func:`spectral_pad`; likewise ``observed``.
         per_tone: Each tone has a phase of its own, as eigenvectors do. They are :func:`chained`
             first.
+
+    >>> static = torch.randn(4, 8, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    >>> turning = static * 1j ** torch.tensor([1, 3, 2, 2, 1, 0]).view(6, 1, 1, 1)
+    >>> torch.allclose(align(turning), turning[-1], atol=0.01)
+    True
     """
     given = History(history, times, observed)
     return align_live(given, missing, tones, grid, gain, per_rx, per_antenna, per_tone)[0].data
@@ -260,23 +267,20 @@ def align_to(
     position = band_position(data.shape[-1], data.device)
     products = (expected.conj() * data).sum((2, 3))
     ramp = phasor(-best_timing(products)[..., None] * position, data.dtype)
-    data = (
-        data * (ramp * unit_phase((products * ramp).sum(-1, keepdim=True)).conj())[:, :, None, None]
-    )
+    match = unit_phase((products * ramp).sum(-1, keepdim=True))
+    data = data * (ramp * match.conj())[:, :, None, None]
 
-    slopes = [data * (1j * x).to(data.dtype) for x in (torch.ones_like(position), position)]
-    bins, miss, *slopes = (
-        to_angle_delay(x, grid).unflatten(3, (grid[0], -1)).flatten(2, 3).flatten(3)
-        for x in (expected, expected - data, *slopes)
-    )
-    power, floor = abs2(bins).mean(2, keepdim=True), noise.view(-1, 1, 1, 1)
-    share = (abs2(miss).mean((2, 3), keepdim=True) - floor).relu() / nonzero(
-        power.mean(3, keepdim=True)
-    )
-    rows = rescale(
-        torch.stack([*slopes, miss], 2),
-        nonzero(floor + share * power).rsqrt()[:, :, None].to(power.dtype),
-    )
+    def to_bins(x: Tensor) -> Tensor:
+        return to_angle_delay(x, grid).unflatten(3, (grid[0], -1)).flatten(2, 3).flatten(3)
+
+    by_phase = to_bins(data * 1j)
+    by_slope = to_bins(data * (1j * position).to(data.dtype))
+    miss, floor = to_bins(expected - data), noise.view(-1, 1, 1, 1)
+    power = abs2(to_bins(expected)).mean(2, keepdim=True)
+    excess = (abs2(miss).mean((2, 3), keepdim=True) - floor).relu()
+    share = excess / nonzero(power.mean(3, keepdim=True))
+    weight = nonzero(floor + share * power).rsqrt()[:, :, None].to(power.dtype)
+    rows = rescale(torch.stack([by_phase, by_slope, miss], 2), weight)
     gram = (rows.flatten(3).conj() @ rows.flatten(3).mT).real.double()
     phase, slope = solve(regularize(gram[..., :2, :2]), gram[..., :2, 2:]).unbind(-2)
     return data * phasor((phase + slope * position) / math.tau, data.dtype)[:, :, None, None]

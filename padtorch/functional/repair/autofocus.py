@@ -9,35 +9,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.constants import identity
-from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase, widen
+from padtorch.core.elementary import nonzero, phasor, rescale, widen
 from padtorch.core.history import History
-from padtorch.functional.bins.noise import weak_bin_power
-from padtorch.functional.bins.selection import bin_power
-from padtorch.functional.doppler.band import usual_gap
-from padtorch.functional.doppler.grid import centred_points, doppler_grid
+from padtorch.functional.doppler.grid import doppler_grid
+from padtorch.functional.doppler.loading import with_loading
 from padtorch.functional.doppler.model import DopplerModel
-from padtorch.functional.doppler.rough import roughened
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 from padtorch.functional.linalg.solvers import regularize, solve
+from padtorch.functional.repair.centring import band_dopplers
 
-_STARTS = 6  # Bins that are tried as the phase reference.
-_ALTERNATIONS = 3
-_SEARCH_POINTS = 191
-_POINTS_PER_SAMPLE = 8
 # Of a bin's power, in each step. A large loading keeps the spectra from taking up the offsets.
 _LOADINGS = (0.3, 0.1, 0.05, 0.02, 0.01, 3e-3, 1e-3, 2e-4)
-_FIT_ROUNDS = 2
-_DAMPING = 1e-4
+_FIT_ROUNDS = 2  # In each step. The spectra carry over, so they need not settle within one.
+_REVIVAL = 0.02  # Of the loading, spread over all Dopplers: one that had died out can come back.
+_DAMPING = 1e-4  # Of the Hessian's diagonal, since the data hardly fixes an offset common to all.
 _LONGEST_STEP = 0.5  # In radians, nepers and taps: the quadratic model holds no further.
-_FAR_COST = 0.3  # A Doppler at the edge of the search counts this much less than one in its middle.
-# The power of the distance from the centre that the spectrum is weighed by: a low one centres a
-# compact spectrum, and a high one finds the gap in one that nearly fills the band.
-_COMPACT, _FILLING = 4, 24
-_SPECTRUM_ROUNDS = 20
-_WEAK_BIN = 10.0  # In the search for the gap, bins count alike down to this many times the noise.
-_MOVING = 0.1  # With less of the spectrum beyond one resolution cell from zero, it is not moved.
-_EMPTY = 1e-4  # Of the mean spectrum: below this, a Doppler is empty.
 
 
 class Offsets(NamedTuple):
@@ -54,112 +40,93 @@ class Offsets(NamedTuple):
     log_gain: Tensor
 
 
-def _dopplers(band: Tensor, count: int) -> Tensor:
-    """Return an odd ``count`` of Dopplers ``[user, count]`` over the band; the middle one is 0."""
-    return band[:, None] * centred_points(count, band.device)
+class _Forms(NamedTuple):
+    """The forms ``T`` of :func:`refine`, each ``[user, time, time]``.
 
-
-def _centre(power: Tensor, dopplers: Tensor, exponent: int) -> Tensor:
-    """Return the Doppler ``[user, 1]`` whose removal keeps a spectrum off the edges of its band."""
-    count = power.shape[-1]
-    index = torch.arange(count, device=power.device)
-    distance = ((index - index[:, None] + count // 2) % count - count // 2).double() / (count / 2)
-    cost = power.detach() @ (distance**exponent + 0.002 * distance.square())
-    return dopplers.gather(1, cost.argmin(1, keepdim=True))
-
-
-def initial_turns(
-    x: Tensor, weight: Tensor, times: Tensor, overlap: Tensor, band: Tensor
-) -> Tensor:
-    """Return phases ``[user, group, time]`` that leave each bin near a Doppler of its own.
-
-    Whole samples decorrelate within milliseconds, but single bins do not. With ``u`` the last
-    sample that overlaps ``t``, the lag products are
-    ``x_b(t) conj(x_b(u)) ~ exp(j (2 pi f_b (t - u) + step_t))``. The Dopplers ``f_b`` and the steps
-    are fitted in turn, as in phase gradient autofocus (Wahl, Eichel, Ghiglia and Jakowatz, 1994).
-    At even times that is a fit of rank one.
-
-    Args:
-        x: Bins of unit power.
-        weight: ``[user, bin]``, their say.
-        times: ``[user, time]``.
-        overlap: ``[user, time, time]``, from 0 to 1.
-        band: ``[user]``, the Dopplers to search.
+    Attributes:
+        of_groups: ``T(x, x)`` of each group, which has an axis after the user's.
+        plain: ``Re T(x, x)``.
+        mixed: ``Re T(x', x)``.
+        sloped: ``Re T(x', x')``.
     """
-    samples, device = times.shape[1], times.device
-    order = torch.arange(1, samples + 1, device=device)
-    linked = (overlap > 0.5 * overlap.triu(1).amax(1, keepdim=True)).triu(1)
-    last = torch.nn.functional.one_hot((linked * order[:, None]).argmax(1), samples).mT * linked
-    before = x @ last[:, None, None].to(x.dtype)
-    products = (x * before.conj()).sum(3)
-    lags = times - (times[..., None] * last).sum(1)
-    dopplers = _dopplers(band, _SEARCH_POINTS)
-    probes = phasor(-lags[..., None] * dopplers[:, None], x.dtype)  # [user, time, doppler]
-    weighted = rescale(products, weight[..., None, None])
 
-    # A reference must be strong and narrow, so that its lag products are large and steady.
-    size = abs2(products.detach()).sqrt().flatten(2)
-    starts = (size.sqrt().mean(-1) * weight).topk(min(_STARTS, x.shape[1])).indices
-    steps = unit_phase(
-        products.gather(1, starts[..., None, None].expand(-1, -1, *products.shape[2:]))
-    )
-    for at in range(_ALTERNATIONS):  # Steps are [user, start, group, time].
-        turned = torch.einsum("ubgt,ukgt->ukbt", weighted, steps.conj()).detach()
-        height, index = (
-            (turned @ probes[:, None]).real
-            * (1 - _FAR_COST * centred_points(_SEARCH_POINTS, device).square())
-        ).max(-1)
-        if at == 1:  # Go on with the best start alone.
-            best = height.sum(-1).argmax(1).view(-1, 1, 1).expand(-1, 1, height.shape[2])
-            height, index = height.gather(1, best), index.gather(1, best)
-        found = dopplers.gather(1, index.flatten(1)).view_as(index)
-        spectrum = torch.zeros_like(dopplers).repeat_interleave(index.shape[1], 0)
-        spectrum = spectrum.scatter_add(1, index.flatten(0, 1), height.relu().flatten(0, 1))
-        centre = _centre(spectrum, dopplers.repeat_interleave(index.shape[1], 0), _COMPACT).view(
-            *index.shape[:2], 1
-        )
-        expected = phasor((centre - found)[..., None] * lags[:, None, None], x.dtype)
-        steps = unit_phase(torch.einsum("ubgt,ukbt->ukgt", weighted, expected))
-    # A sample's phase is the sum of the steps along its chain.
-    eye = identity(samples, times.dtype, device)
-    chains = torch.linalg.solve_triangular(eye - last.double(), eye, upper=True)
-    return phasor(steps[:, 0].angle() @ chains / -math.tau, x.dtype)
+    of_groups: Tensor
+    plain: Tensor
+    mixed: Tensor
+    sloped: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, slope: Tensor, precision: Tensor) -> "_Forms":
+        """Take the bins, their derivative by the timing, and each one's ``R^-1``."""
+
+        def form(a: Tensor, b: Tensor) -> Tensor:
+            return widen((a.mH @ b * precision[:, :, None]).sum(1))
+
+        x, slope = x.to(precision.dtype), slope.to(precision.dtype)
+        of_groups, mixed, sloped = form(x, x), form(slope, x), form(slope, slope)
+        return cls(of_groups, of_groups.real.sum(1), mixed.sum(1).real, sloped.sum(1).real)
+
+
+def _flat_model(history: History, noise: Tensor, overlap: Tensor, band: Tensor) -> DopplerModel:
+    """Return a flat spectrum for each bin, without noise or model error."""
+    times, zero = history.sample_times(), torch.zeros_like(noise[..., None])
+    dopplers = band_dopplers(band, times.shape[1])
+    grid = doppler_grid(dopplers, times, history.times is None)
+    flat = (zero + 1 / dopplers.shape[1]).expand(-1, -1, dopplers.shape[1])
+    shared = None if history.observed is None else overlap[:, None]
+    return DopplerModel(grid, flat, zero, zero, overlap=shared)
+
+
+def _corrected(taylor: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
+    """Return the bins less the offsets, to second order in the timing, and their slope by it."""
+    value, first, second = taylor
+    shift = offsets.timing[:, None, None, None]
+    slope = first + rescale(second, shift)
+    x = value + rescale(first + slope, shift / 2)
+    factor = rescale(offsets.turn, offsets.log_gain.neg().exp()[:, None])[:, None, :, None]
+    return x * factor, slope * factor
+
+
+def _refitted(model: DopplerModel, x: Tensor, dtype: torch.dtype) -> DopplerModel:
+    """Fit each bin's spectrum on, at the precision ``dtype`` of the data."""
+    gram = time_gram(x.flatten(2, 3))
+    loaded, gram, _ = with_loading(model, gram, None, dtype)
+    return loaded.fit(gram, _FIT_ROUNDS, fast=True)
+
+
+def _expected_cost(forms: _Forms, noise: Tensor, precision: Tensor, present: Tensor) -> Tensor:
+    """Return ``N`` of :func:`refine`, ``[user, time]``."""
+    signal = 1 - noise * precision.diagonal(dim1=-2, dim2=-1).real
+    share = signal.sum(1) * present
+    scale = forms.plain.sum((1, 2)) / nonzero(share.sum(1))
+    return share * scale[:, None]
 
 
 def _newton(hessian: Tensor, gradient: Tensor) -> Tensor:
+    """Return the damped step ``H^-1 g``, which is to be subtracted."""
     damped = regularize(hessian, _DAMPING * mean_diagonal(hessian))
-    return solve(damped, gradient[..., None])[..., 0].clamp(-_LONGEST_STEP, _LONGEST_STEP)
+    step = solve(damped, gradient[..., None])[..., 0]
+    return step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 
-def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) -> Tensor:
-    """Return the Doppler ``[user, 1]`` to remove from aligned ``[user, time, series, bin]``.
+def _stepped(offsets: Offsets, forms: _Forms, expected: Tensor | None) -> Offsets:
+    """Take a step in the phases and the timings, and given ``N`` in the gains."""
+    turn, timing, log_gain = offsets
+    phase_step = _newton(forms.of_groups.real, forms.of_groups.imag.sum(-1))  # (1)
+    turn = turn * phasor(phase_step / -math.tau, turn.dtype)
+    timing = timing - _newton(forms.sloped, forms.mixed.sum(-1))  # (2)
+    if expected is not None:
+        gradient, hessian = expected - forms.plain.sum(-1), forms.plain + expected.diag_embed()
+        log_gain = log_gain - _newton(hessian, gradient)  # (3)
+    return Offsets(turn, timing, log_gain)
 
-    At even times the spectrum is known only around a circle, and a slot between two samples needs
-    to know where that is cut. The emptiest part goes to the edge. A channel that hardly moves
-    loses its mean Doppler instead, so that it stands still.
-    """
-    times, power = history.sample_times(), bin_power(bins)
-    noise = weak_bin_power(power)[:, None].to(power.dtype)
-    weight = 1 / nonzero(power + _WEAK_BIN * noise)
-    gram = time_gram(rescale(bins, weight.sqrt()[:, None, None]).flatten(2).mT)[:, None]
-    level = nonzero(mean_diagonal(gram))[..., None]
-    dopplers = _dopplers(band, _POINTS_PER_SAMPLE * times.shape[1] + 1)
-    flat = torch.full_like(dopplers, 1 / dopplers.shape[1])[:, None]
-    floor = (noise * weight).mean(1).view(-1, 1, 1) / level
-    model = DopplerModel(
-        doppler_grid(dopplers, times, history.times is None),
-        flat,
-        floor,
-        0 * floor + 0.01,
-        overlap=overlap[:, None],
-    )
-    spectrum = model.fit(gram / level[..., None], _SPECTRUM_ROUNDS, fast=True).power[:, 0]
-    resolved = (dopplers * times[:, :1]).abs() > 1
-    moving = (spectrum * resolved).sum(1, True) > _MOVING * spectrum.sum(1, True)
-    centre = _centre((spectrum * dopplers.shape[1] / _EMPTY).log1p(), dopplers, _FILLING)
-    steps = (bins[:, 1:] * bins[:, :-1].conj()).sum((2, 3)) * overlap.diagonal(1, 1, 2)
-    mean = steps.sum(1, keepdim=True).angle() / (math.tau * usual_gap(times))
-    return torch.where(moving, centre, mean)
+
+def _error_variances(forms: _Forms, entries: Tensor) -> Tensor:
+    """Return ``[user, 3]``: the cost of each of the ``entries``, over each mean curvature."""
+    hessians = forms.of_groups.real.mean(1), forms.sloped, forms.plain
+    curvatures = torch.stack([mean_diagonal(hessian) for hessian in hessians], 1)
+    residual = forms.plain.sum((1, 2)) / nonzero(entries)
+    return residual[:, None] / nonzero(2 * curvatures)
 
 
 def refine(
@@ -171,11 +138,24 @@ def refine(
     band: Tensor,
     gain: bool,
 ) -> tuple[Offsets, Tensor]:
-    """Take Gauss-Newton steps on ``sum_b x_b^H R_b^-1 x_b``, and fit each ``R_b`` anew in between.
+    """Take Gauss-Newton steps on ``J = sum_b x_b^H R_b^-1 x_b``, and refit each ``R_b`` in between.
+
+    The bins are ``x[t] = exp(j phase[t] - log_gain[t]) y[t](timing[t])``, and ``x'`` is their
+    derivative by the timing. With the forms ``T(a, c)[t, s] = sum_b conj(a_b[t]) R_b^-1[t, s]
+    c_b[s]``, and ``1`` a vector of ones, half the gradient and half the Hessian are::
+
+                    gradient                Hessian
+        phase       Im T(x, x) 1            Re T(x, x)              (1) for each group
+        timing      Re T(x', x) 1           Re T(x', x')            (2)
+        log gain    N - Re T(x, x) 1        Re T(x, x) + diag(N)    (3)
+
+    The blocks between the three are left out. ``J`` alone would fall without end as the gains
+    grow, so (3) includes the likelihood's determinant, ``2 N^T log_gain``. ``N[t]`` is the part of
+    ``J`` that is expected of a sample: ``sum_b 1 - n_b R_b^-1[t, t]``, scaled to add up to ``J``.
 
     Args:
-        taylor: Bins of unit power and their first two derivatives by the timing, on a first axis.
-        noise: ``[user, bin]``, their noise variance.
+        taylor: Bins ``y`` of unit power, and two derivatives by the timing, on a first axis.
+        noise: ``[user, bin]``, their noise variance ``n``.
         start: Where to start from; ``taylor`` is taken at its timing.
         history: Its times count.
         overlap: As for :func:`initial_turns`; likewise ``band``.
@@ -184,44 +164,17 @@ def refine(
     Returns:
         The offsets, and the variance ``[user, 3]`` of the errors in phase, timing and log gain.
     """
-    times, present = history.sample_times(), history.present
-    dopplers = _dopplers(band, _POINTS_PER_SAMPLE * times.shape[1] + 1)
-    flat = (1 / dopplers.shape[1] + 0 * noise[..., None]).expand(-1, -1, dopplers.shape[1])
-    grid, none = doppler_grid(dopplers, times, history.times is None), 0 * noise[..., None]
-    model = DopplerModel(
-        grid, flat, none, none, overlap=None if history.observed is None else overlap[:, None]
-    )
-    turn, shift, log_gain = start.turn, torch.zeros_like(times), start.log_gain
+    present = history.present
+    model = flat = _flat_model(history, noise, overlap, band)
+    offsets = start._replace(timing=torch.zeros_like(history.sample_times()))
     for loading in _LOADINGS:
-        factor = rescale(turn, log_gain.neg().exp()[:, None])[:, None, :, None]
-        by = shift[:, None, None, None]
-        slope = taylor[1] + rescale(taylor[2], by)
-        x, slope = (taylor[0] + rescale(taylor[1] + slope, by / 2)) * factor, slope * factor
-        gram = time_gram(x.flatten(2, 3))
-        model = model._replace(
-            noise=noise[..., None] + loading, power=model.power + 0.02 * flat * loading
-        )
-        model, gram, _ = roughened(model, gram, None, history.data.dtype)
-        model = model.fit(gram, _FIT_ROUNDS, fast=True)
-        x, slope = x.to(gram.dtype), slope.to(gram.dtype)
+        x, slope = _corrected(taylor, offsets)
+        revived = model.power + _REVIVAL * flat.power * loading
+        model = model._replace(noise=noise[..., None] + loading, power=revived)
+        model = _refitted(model, x, history.data.dtype)
         precision = model.precision().conj()  # That of a column of samples.
-
-        def terms(a: Tensor, b: Tensor, precision: Tensor = precision) -> Tensor:
-            """Return ``conj(a[t]) P[t, s] b[s]`` summed over bins and series, for each group."""
-            return widen(((a.mH @ b) * precision[:, :, None]).sum(1))
-
-        plain, mixed, sloped = terms(x, x), terms(slope, x).sum(1), terms(slope, slope).sum(1)
-        turn = turn * phasor(_newton(plain.real, plain.imag.sum(-1)) / -math.tau, turn.dtype)
-        shift = shift - _newton(sloped.real, mixed.real.sum(-1))
-        cost = plain.real.sum(1)
-        if gain:  # The determinant holds the gains up, by each sample's mean share of the cost.
-            own = (1 - model.noise * precision.diagonal(dim1=-2, dim2=-1).real).sum(1)
-            expected = own * present
-            expected = expected * (cost.sum((1, 2)) / nonzero(expected.sum(1)))[:, None]
-            log_gain = log_gain - _newton(cost + expected.diag_embed(), expected - cost.sum(-1))
-
-    curvatures = torch.stack([mean_diagonal(m) for m in (plain.real.mean(1), sloped.real, cost)], 1)
-    residual = cost.sum((1, 2)) / nonzero(present.sum(1) * math.prod(x.shape[1:4]))
-    return Offsets(turn, start.timing + shift, log_gain), residual[:, None] / nonzero(
-        2 * curvatures
-    )
+        forms = _Forms.of(x, slope, precision)
+        expected = _expected_cost(forms, model.noise, precision, present) if gain else None
+        offsets = _stepped(offsets, forms, expected)
+    errors = _error_variances(forms, present.sum(1) * math.prod(x.shape[1:4]))
+    return offsets._replace(timing=start.timing + offsets.timing), errors

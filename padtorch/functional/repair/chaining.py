@@ -2,17 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from padtorch.core.elementary import phasor, unit_phase
-
-
-def previous_seen(seen: Tensor) -> Tensor:
-    """Return for ``[user, n, ...]`` the last earlier place on axis 1 that is ``seen``, or -1."""
-    place = torch.arange(seen.shape[1], device=seen.device).view(-1, *[1] * (seen.ndim - 2))
-    latest = torch.where(seen, place, -1).cummax(1).values
-    return torch.cat([torch.full_like(latest[:, :1], -1), latest[:, :-1]], 1)
+from padtorch.functional.repair.neighbours import newest_seen, previous_seen
 
 
 def _chain(vectors: Tensor) -> Tensor:
@@ -38,8 +31,7 @@ def chained(history: Tensor, per_rx: bool) -> Tensor:
     layers = rx if per_rx else 1
     x = history.reshape(users, samples, layers, -1, tones).transpose(1, 2).flatten(0, 1)
     x = x * _chain(x)
-    order = torch.arange(1, samples + 1, device=x.device).view(-1, 1, 1)
-    last = ((x != 0).any(2, keepdim=True) * order).argmax(1, keepdim=True)
+    last = newest_seen((x != 0).any(2, keepdim=True))
     newest = x.gather(1, last.expand(-1, -1, x.shape[2], -1))
     x = x * _chain(newest.transpose(1, 3)).transpose(1, 3)
     return x.unflatten(0, (users, layers)).transpose(1, 2).reshape(users, samples, rx, tx, tones)

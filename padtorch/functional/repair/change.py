@@ -41,9 +41,9 @@ def has_changed(samples: Tensor, steady_gap: Tensor) -> Tensor:
     samples = rescale(samples, 1 / item_scale(samples))
     magnitudes = abs2(torch.fft.ifft2(samples)).sum(2).sqrt().flatten(2)
     profiles = magnitudes - magnitudes.mean(-1, keepdim=True)
-    return _breaks(_correlations(profiles)) | (
-        steady_gap & _breaks(_correlations(samples.flatten(2)))
-    )
+    profile_breaks = _breaks(_correlations(profiles))
+    sample_breaks = _breaks(_correlations(samples.flatten(2)))
+    return profile_breaks | (steady_gap & sample_breaks)
 
 
 def _changes(soundings: Soundings) -> Tensor:

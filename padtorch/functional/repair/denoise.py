@@ -10,7 +10,12 @@ from padtorch.functional.bins.noise import noise_eigenvalue
 
 
 def spatial_covariance(channel: Tensor) -> Tensor:
-    """Return the paper's ``R = E[H^H H]`` over time and frequency, ``[..., tx, tx]``."""
+    """Return the paper's ``R = E[H^H H]`` over time and frequency, ``[..., tx, tx]``.
+
+    >>> h = torch.tensor([1, 2j]).view(1, 1, 2, 1)
+    >>> spatial_covariance(h).tolist()
+    [[(1+0j), 2j], [-2j, (4+0j)]]
+    """
     check_channel(channel, "channel")
     rows = widen(channel).mT.flatten(-4, -2)
     return rows.mH @ rows * (1 / (channel.shape[-4] * channel.shape[-1]))
@@ -25,6 +30,10 @@ def lmmse_filter(covariance: Tensor, noise_share: float = 0.25) -> Tensor:
     Args:
         covariance: Of the noisy channel, as from :func:`spatial_covariance`.
         noise_share: The share of smallest eigenvalues whose mean is ``N_r sigma_n^2``.
+
+    >>> covariance = torch.diag(torch.tensor([10, 2, 1, 1 + 0j]))  # The noise is 1.
+    >>> lmmse_filter(covariance).diagonal().real
+    tensor([0.9000, 0.5000, 0.0000, 0.0000])
     """
     check_channel(covariance, "covariance", "tx, tx")
     check_share(noise_share, "noise_share")
@@ -44,6 +53,10 @@ def lmmse_denoise(
         history: Noisy samples.
         covariance: Long-term statistics ``[..., tx, tx]``; by default the history's own.
         noise_share: As for :func:`lmmse_filter`.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> torch.allclose(lmmse_denoise(h), h, atol=1e-4)  # There is no noise to remove.
+    True
     """
 
     def denoise(chunk: Tensor, given: Tensor | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, unit_phase, widen
 from padtorch.core.history import History
-from padtorch.functional.repair.chaining import previous_seen
+from padtorch.functional.repair.neighbours import previous_seen
 from padtorch.functional.repair.timing import band_position, peak_timing
 
 Tones = Tensor | Sequence[int]
@@ -93,6 +93,10 @@ def live_tones(
 
     Junk is far stronger than the other tones, or ignores the phase jumps that they share. The
     arguments are those of :func:`align`.
+
+    >>> h = torch.tensor([0, 1, 1j, 1]).expand(6, 1, 2, 4)
+    >>> live_tones(h)
+    tensor([False,  True,  True,  True])
     """
 
     def find(chunk: Tensor, present: Tensor) -> Tensor:

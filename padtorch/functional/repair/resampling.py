@@ -49,6 +49,11 @@ def fill_gaps(history: Tensor, missing: Tensor | None = None) -> Tensor:
         history: What the lost samples hold makes no difference.
         missing: Boolean, ``[..., time]`` or ``[time]``; by default the samples that are all zero,
             hold NaN, or hold only noise.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> lost = h.index_fill(0, torch.tensor(5), torch.nan)
+    >>> torch.allclose(fill_gaps(lost), h, atol=0.01)
+    True
     """
     given = History(history).checked()
     check_repairable(history)
@@ -71,6 +76,11 @@ def resample(
     This is :func:`fill_gaps` at any times, for each entry from its own observations. What was
     observed at one of those moments is kept as it is. The other arguments are those of
     :func:`spectral_pad`.
+
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> times = [0, 1, 3, 4, 7, 8, 10, 11]
+    >>> torch.allclose(resample(h[times], 4, times=times), h[8:], atol=0.01)
+    True
     """
 
     def fill(chunk: History) -> list[Tensor]:

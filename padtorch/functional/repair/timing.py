@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, phasor, widen
+from padtorch.functional.repair.neighbours import newest_seen
 
 _OVERSAMPLING = 8
 _NEWTON_STEPS = 3
@@ -40,7 +41,7 @@ def match_timing(beams: Tensor, present: Tensor) -> Tensor:
     spectra, size = spectra * (torch.arange(tones, device=beams.device) > 0), _FINE * tones
     shifts = torch.fft.fftfreq(size, 1 / tones, dtype=torch.float64, device=beams.device)
     share = torch.arange(tones, device=beams.device) / tones
-    newest = present.cumsum(1).argmax(1).view(-1, 1, 1, 1)
+    newest = newest_seen(present > 0).view(-1, 1, 1, 1)
     reference = spectra.gather(1, newest.expand(-1, 1, *spectra.shape[2:]))
     for _ in range(2):
         match = torch.fft.irfft((spectra * reference.conj()).sum(2), size)

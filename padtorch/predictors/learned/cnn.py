@@ -35,6 +35,10 @@ class CNN(LearnedPredictor):
         samples: How many of the newest samples are channels. A shorter history is padded.
         max_horizon: See :class:`LearnedPredictor`, also for ``min_history`` and ``max_history``.
         generator: Draws the first weights; by default they are the same each time.
+
+    >>> network = CNN(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
     """
 
     def __init__(

@@ -109,6 +109,10 @@ class Hybrid(LearnedPredictor):
         version: 2 also sees how far each bin departs from steady rays. By default it is 2
             until weights are loaded, and then theirs, so those of version 1 predict as they
             always did. Asking for 2 upgrades them instead.
+
+    >>> network = Hybrid(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
     """
 
     network: _SpectrumNetwork
@@ -190,8 +194,7 @@ class Hybrid(LearnedPredictor):
         load = bins.noise * loads[..., 0] + bins.model_error * loads[..., 1]
 
         def correlation(count: int, first: float) -> Tensor:
-            return spectrum_correlation(spectrum, offsets, count, first) * exponentials(
-                bins.doppler, count, first
-            )
+            centred = spectrum_correlation(spectrum, offsets, count, first)
+            return centred * exponentials(bins.doppler, count, first)
 
         return stationary_taps(correlation, samples, steps, load)[0]

@@ -103,22 +103,42 @@ class SequencePredictor(LearnedPredictor):
 
 
 class RNN(SequencePredictor):
-    """An Elman network; see :class:`SequencePredictor`."""
+    """An Elman network; see :class:`SequencePredictor`.
+
+    >>> network = RNN(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
+    """
 
     _cell = nn.RNNCell
 
 
 class GRU(SequencePredictor):
-    """A gated recurrent unit; see :class:`SequencePredictor`. The shipped ``"rnn"`` is one."""
+    """A gated recurrent unit; see :class:`SequencePredictor`. The shipped ``"rnn"`` is one.
+
+    >>> network = GRU(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
+    """
 
     _cell = nn.GRUCell
 
 
 class LSTM(SequencePredictor):
-    """A long short-term memory; see :class:`SequencePredictor`."""
+    """A long short-term memory; see :class:`SequencePredictor`.
+
+    >>> network = LSTM(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
+    """
 
     _cell = nn.LSTMCell
 
 
 class Transformer(SequencePredictor):
-    """A small Transformer encoder; see :class:`SequencePredictor`."""
+    """A small Transformer encoder; see :class:`SequencePredictor`.
+
+    >>> network = Transformer(PanelArray(), horizon=[4, 8], hidden=8)
+    >>> network(torch.ones(3, 16, 2, 32, 12, dtype=torch.complex64)).shape
+    torch.Size([3, 2, 2, 32, 12])
+    """

@@ -45,6 +45,12 @@ class FillGaps(Wrapper):
 
     ``missing`` is a boolean ``[..., time]``. Without it, the samples that are all zero, hold NaN
     or hold only noise count as lost.
+
+    >>> from padtorch import KalmanAR
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> lost = h[:8].index_fill(0, torch.tensor(5), torch.nan)
+    >>> torch.allclose(FillGaps(KalmanAR(horizon=4))(lost), h[8:], atol=0.01)
+    True
     """
 
     def forward(
@@ -62,6 +68,12 @@ class Aligned(Wrapper):
     samples as well, use ``Aligned(FillGaps(predictor))``: lost samples are passed on as zeros.
     ``times`` and ``observed`` go on to the predictor, and each partial sounding has its own phase.
     ``array`` is the base station's; by default the predictor's, if it has one.
+
+    >>> from padtorch import KalmanAR
+    >>> static = torch.randn(4, 8, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    >>> turning = static * 1j ** torch.tensor([1, 3, 2, 2, 1, 0]).view(6, 1, 1, 1)
+    >>> torch.allclose(Aligned(KalmanAR(horizon=1))(turning), turning[-1], atol=0.01)
+    True
     """
 
     # A module that an earlier release saved lacks some of these.

@@ -30,6 +30,14 @@ class Resampled(SoundingLayer):
         predictor: Any module that maps a history to its future. Its steps count periods.
         max_history: It gets one sample a period, back from the newest, and at most this many.
         max_doppler: As for :class:`SpectralPAD`.
+
+    >>> import torch
+    >>> from padtorch import KalmanAR
+    >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
+    >>> times = [0, 1, 3, 4, 6, 7]
+    >>> future = Resampled(KalmanAR(horizon=4))(h[times], times=times)
+    >>> torch.allclose(future, h[8:], atol=0.01)
+    True
     """
 
     def __init__(
@@ -71,6 +79,12 @@ class NearestTone(Wrapper, SoundingLayer):
     """Predicts the sounded band, and gives each wanted tone the value of the nearest sounded one.
 
     ``frequencies`` count subcarrier spacings from the history's first tone.
+
+    >>> import torch
+    >>> from padtorch import HoldLast
+    >>> h = torch.tensor([1j, 2j, 3j]).view(1, 1, 1, 3)
+    >>> NearestTone(HoldLast(horizon=1), frequencies=[0.2, 7])(h).flatten().tolist()
+    [1j, 3j]
     """
 
     def __init__(self, predictor: nn.Module, frequencies: Sequence[float]) -> None:

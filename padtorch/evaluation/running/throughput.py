@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from padtorch.channel.sionna import isolated_sionna
-from padtorch.evaluation.intervals import estimate
-from padtorch.evaluation.methods import Contender
-from padtorch.evaluation.rows import Row
-from padtorch.evaluation.sources import Source
+from padtorch.evaluation.reporting.rows import Row
+from padtorch.evaluation.running.intervals import estimate
+from padtorch.evaluation.running.methods import Contender
+from padtorch.evaluation.running.sources import Source
 from padtorch.metrics.rate import ezf_precoder, irc_sinr
 
 SOUNDINGS = 12  # For which each link runs.

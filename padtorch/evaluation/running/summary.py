@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from padtorch.evaluation.intervals import FEWEST_SAMPLES, estimate
-from padtorch.evaluation.methods import Contender
-from padtorch.evaluation.rows import Estimate, Row
-from padtorch.evaluation.scores import Score
-from padtorch.evaluation.sources import Source
+from padtorch.evaluation.reporting.rows import Estimate, Row
+from padtorch.evaluation.running.intervals import FEWEST_SAMPLES, estimate
+from padtorch.evaluation.running.methods import Contender
+from padtorch.evaluation.running.scores import Score
+from padtorch.evaluation.running.sources import Source
 
 
 def _decibels(ratio: np.ndarray) -> np.ndarray:

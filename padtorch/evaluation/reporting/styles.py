@@ -4,7 +4,7 @@ import zlib
 from types import MappingProxyType
 from typing import Any
 
-from padtorch.evaluation.rows import Comparison
+from padtorch.evaluation.reporting.rows import Comparison
 from padtorch.io.figures import plain
 
 # Okabe and Ito's palette for colour-blind readers, with Tol's wine in place of yellow.

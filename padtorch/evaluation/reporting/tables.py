@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from padtorch.core.checks import check_choice, typed_steps
-from padtorch.evaluation.rows import RESULTS_VERSION, Comparison, Estimate, Row
+from padtorch.evaluation.reporting.rows import RESULTS_VERSION, Comparison, Estimate, Row
 
 
 def _interval(estimate: Estimate | None, digits: int, factor: float = 1.0) -> str:
@@ -178,7 +178,13 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
 
 
 def markdown_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
-    """Return one Markdown table of methods against cases; whichever are more run down the side."""
+    """Return one Markdown table of methods against cases; whichever are more run down the side.
+
+    >>> from padtorch.evaluation import Case, evaluate
+    >>> results = evaluate("perfect", Case("Tiny", users=2, history=2, horizon=1))
+    >>> print(markdown_table(results, ["rate_share"]).splitlines()[2])
+    | Perfect CSI | 100.0 |
+    """
     lines = _cells(results, columns)
     lines.insert(1, ["---"] + ["---:"] * (len(lines[0]) - 1))
     table = "".join(f"| {' | '.join(c.translate(_MARKDOWN) for c in line)} |\n" for line in lines)
@@ -187,7 +193,13 @@ def markdown_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS
 
 
 def latex_table(results: Comparison, columns: Sequence[str] = DEFAULT_COLUMNS) -> str:
-    """Return the same table as a LaTeX ``tabular``."""
+    """Return the same table as a LaTeX ``tabular``.
+
+    >>> from padtorch.evaluation import Case, evaluate
+    >>> results = evaluate("perfect", Case("Tiny", users=2, history=2, horizon=1))
+    >>> print(latex_table(results, ["rate_share"]).splitlines()[0][1:])
+    begin{tabular}{lr}
+    """
     cells = _cells(results, columns)
     head, *body = (" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in cells)
     width = len(cells[0])

@@ -14,8 +14,8 @@ from padtorch.core.elementary import abs2, nonzero, unit_power
 from padtorch.core.frame import as_series
 from padtorch.core.history import History, checked_observed, checked_times
 from padtorch.core.precision import guarded
-from padtorch.evaluation.aliasing import FULL_BAND, fills_band
-from padtorch.evaluation.gain_steps import gain_steps
+from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band
+from padtorch.evaluation.diagnosing.gain_steps import gain_steps
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power
 from padtorch.functional.bins.transform import to_angle_delay
@@ -232,6 +232,10 @@ def diagnose(
 
     It lies ``horizon`` samples after the history. A few windows with 16 samples of history are
     enough. ``times`` and ``observed`` are as for SpectralPAD.
+
+    >>> h = (1j ** torch.arange(9)).view(1, 9, 1, 1, 1) * torch.tensor([0, 1, 1, 1])
+    >>> diagnose(h, PanelArray(1, 1, 1)).empty_tones
+    [0]
     """
     check_channel(windows, "windows", "window, time, rx, tx, freq")
     check_int(horizon, "horizon")

@@ -11,9 +11,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from padtorch.core.checks import check_choice
-from padtorch.evaluation.plots import figures
-from padtorch.evaluation.rows import ESTIMATES, RESULTS_VERSION, Comparison, Estimate, Row
-from padtorch.evaluation.tables import DEFAULT_COLUMNS, html_table, latex_table, markdown_table
+from padtorch.evaluation.reporting.plots import figures
+from padtorch.evaluation.reporting.rows import ESTIMATES, RESULTS_VERSION, Comparison, Estimate, Row
+from padtorch.evaluation.reporting.tables import (
+    DEFAULT_COLUMNS,
+    html_table,
+    latex_table,
+    markdown_table,
+)
 
 _CURVES = (
     "nmse_db_by_step",

@@ -17,15 +17,21 @@ from padtorch.channel.drawn import Draw
 from padtorch.channel.sionna import require_sionna
 from padtorch.core.checks import FarHorizonError, check_int, check_range
 from padtorch.core.chunks import chunk_size
-from padtorch.evaluation.aliasing import aliasing_note
 from padtorch.evaluation.cases import Case, reference_cases
-from padtorch.evaluation.methods import Contender, Method, MethodError, contender, is_reference
-from padtorch.evaluation.results import Results
-from padtorch.evaluation.rows import Row
-from padtorch.evaluation.scores import flops_per_user, score_drops
-from padtorch.evaluation.sources import DrawnSource, FileSource, GeneratedSource, Source
-from padtorch.evaluation.summary import summarize
-from padtorch.evaluation.throughput import SOUNDINGS, link_sinrs, with_throughput
+from padtorch.evaluation.diagnosing.aliasing import aliasing_note
+from padtorch.evaluation.reporting.results import Results
+from padtorch.evaluation.reporting.rows import Row
+from padtorch.evaluation.running.methods import (
+    Contender,
+    Method,
+    MethodError,
+    contender,
+    is_reference,
+)
+from padtorch.evaluation.running.scores import flops_per_user, score_drops
+from padtorch.evaluation.running.sources import DrawnSource, FileSource, GeneratedSource, Source
+from padtorch.evaluation.running.summary import summarize
+from padtorch.evaluation.running.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.io import ChannelFile
 from padtorch.io.channel_file import as_channel_file
 from padtorch.io.options import Repairs

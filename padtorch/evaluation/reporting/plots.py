@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from padtorch.core.checks import band_tones, typed_steps
-from padtorch.evaluation.rows import Comparison, Row
-from padtorch.evaluation.styles import styles
-from padtorch.evaluation.sweeps import Sweep, find_sweeps
-from padtorch.evaluation.tables import COLUMNS, shown_rows
+from padtorch.evaluation.reporting.rows import Comparison, Row
+from padtorch.evaluation.reporting.styles import styles
+from padtorch.evaluation.reporting.sweeps import Sweep, find_sweeps
+from padtorch.evaluation.reporting.tables import COLUMNS, shown_rows
 from padtorch.io.figures import Picture, plain
 
 _MAX_PANELS = 24

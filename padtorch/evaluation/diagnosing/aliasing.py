@@ -51,7 +51,7 @@ def fills_band(windows: History, array: PanelArray | None) -> bool:
     grid = (1, windows.data.shape[3], 1) if array is None else array.grid
 
     def edge_power(chunk: History) -> list[Tensor]:
-        user = fit_bins(chunk, grid, plan=BinPlan(1, rough_rounds=1, rounds=1)).user
+        user = fit_bins(chunk, grid, plan=BinPlan(1, loaded_rounds=1, rounds=1)).user
         power = user.model.power[:, 0]
         dopplers = user.band[:, None] * centred_points(power.shape[-1], power.device)
         at_edge = dopplers.abs() >= _EDGE * resolved_band(chunk)[:, None]

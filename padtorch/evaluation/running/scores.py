@@ -12,10 +12,10 @@ from torch import Tensor
 from padtorch.channel.windows import Window
 from padtorch.core.checks import ShortHistoryError
 from padtorch.core.elementary import abs2
-from padtorch.evaluation.flops import counted_flops
-from padtorch.evaluation.methods import Contender
-from padtorch.evaluation.sources import Piece, Source
-from padtorch.evaluation.timing import clock
+from padtorch.evaluation.running.flops import counted_flops
+from padtorch.evaluation.running.methods import Contender
+from padtorch.evaluation.running.sources import Piece, Source
+from padtorch.evaluation.running.timing import clock
 from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
 from padtorch.metrics.rate import ezf_precoder, irc_rate
 from padtorch.task import Task

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from padtorch.channel.bound import ray_bound
 from padtorch.channel.dynamics import Dynamics
-from padtorch.evaluation.sources import GeneratedSource, Piece, Source
+from padtorch.evaluation.running.sources import GeneratedSource, Piece, Source
 from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.base import Callee, states_error
 from padtorch.predictors.baselines import FIRWiener, HoldLast

@@ -41,6 +41,11 @@ def plot_paths(
         array: The base station's array.
         paths: From :meth:`padtorch.OffGridPAD.paths`; by default they are found.
         times: As for the predictor; likewise ``observed``.
+
+    >>> h = (1j ** torch.arange(8)).view(8, 1, 1, 1).expand(8, 1, 4, 8)
+    >>> figure = plot_paths(h, PanelArray(1, 4, 1))
+    >>> [axes.get_ylabel() for axes in figure.axes[:2]]
+    ['Direction cosine along the columns', 'Doppler (cycles per period)']
     """
     check_channel(history, "history")
     if history.shape[:-4].numel() != 1:
@@ -49,9 +54,8 @@ def plot_paths(
     delay, direction, _, doppler, power = (x.flatten().cpu() for x in paths)
     when = checked_times(times, history).flatten().cpu()
     seen = checked_observed(observed, history)
-    data = to_series(
-        unit_power(torch.where(seen, history, 0).reshape(1, *history.shape[-4:])), array.grid
-    )[0].cpu()
+    sounded = torch.where(seen, history, 0).reshape(1, *history.shape[-4:])
+    data = to_series(unit_power(sounded), array.grid)[0].cpu()
 
     tones, cols = data.shape[-1], _OVERSAMPLING * max(array.cols, 8)
     early = round(EARLIEST_DELAY * _OVERSAMPLING * tones)

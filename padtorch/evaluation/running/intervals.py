@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from padtorch.evaluation.rows import Estimate
+from padtorch.evaluation.reporting.rows import Estimate
 
 _RESAMPLES = 1000
 FEWEST_SAMPLES = 3  # Two samples may agree by chance, and say almost nothing about their scatter.

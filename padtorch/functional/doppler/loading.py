@@ -15,7 +15,7 @@ _LOADING, _SAMPLES = 4e-5, 32  # Up to so many samples; the rounding grows with 
 _KEPT = 0.03  # Of a variance far below the loading.
 
 
-def roughened(
+def with_loading(
     model: DopplerModel, gram: Tensor, seen: Tensor | None, dtype: torch.dtype
 ) -> tuple[DopplerModel, Tensor, Tensor | None]:
     """Return the model and the arguments of its fit, loaded and at a complex ``dtype``."""
@@ -36,12 +36,13 @@ def _shrunk(variance: Tensor, loading: float) -> Tensor:
     return variance * (variance + _KEPT * loading) / (variance + loading)
 
 
-def resumed(rough: DopplerModel, grid: DopplerGrid, noise: Tensor) -> DopplerModel:
-    """Return the variances of a rough fit on a ``grid`` in double precision, with its ``noise``.
+def without_loading(loaded: DopplerModel, grid: DopplerGrid, noise: Tensor) -> DopplerModel:
+    """Return the variances of a loaded fit on a ``grid`` in double precision, with its ``noise``.
 
     Those below the loading could not fall any further, so they are shrunk. A round raises a
     variance that is too small much faster than it lowers one that is too large.
     """
-    power = _shrunk(rough.power, rough.loading / rough.power.shape[-1])
-    jumps = None if rough.jumps is None else _shrunk(rough.jumps, rough.loading)
-    return DopplerModel(grid, power, noise, _shrunk(rough.model_error, rough.loading), jumps)
+    power = _shrunk(loaded.power, loaded.loading / loaded.power.shape[-1])
+    model_error = _shrunk(loaded.model_error, loaded.loading)
+    jumps = None if loaded.jumps is None else _shrunk(loaded.jumps, loaded.loading)
+    return DopplerModel(grid, power, noise, model_error, jumps)

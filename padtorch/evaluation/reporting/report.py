@@ -6,10 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from padtorch.core.checks import check_choice
-from padtorch.evaluation.plots import PLOTS, figures
-from padtorch.evaluation.results import Results
-from padtorch.evaluation.rows import ESTIMATES
-from padtorch.evaluation.tables import DEFAULT_COLUMNS, csv_table, latex_table, markdown_table
+from padtorch.evaluation.reporting.plots import PLOTS, figures
+from padtorch.evaluation.reporting.results import Results
+from padtorch.evaluation.reporting.rows import ESTIMATES
+from padtorch.evaluation.reporting.tables import (
+    DEFAULT_COLUMNS,
+    csv_table,
+    latex_table,
+    markdown_table,
+)
 from padtorch.io.atomic import atomic_path, check_free, replacing
 from padtorch.io.figures import FORMATS, save_figure
 
@@ -36,7 +41,16 @@ def write_report(
     overwrite: bool = False,
     plot_formats: Sequence[str] = ("png",),
 ) -> None:
-    """Write the results as JSON, CSV, Markdown and LaTeX, and their plots as PNG, PDF or SVG."""
+    """Write the results as JSON, CSV, Markdown and LaTeX, and their plots as PNG, PDF or SVG.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from padtorch.evaluation import Case, evaluate
+    >>> results = evaluate("perfect", Case("Tiny", users=2, history=2, horizon=1))
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = write_report(results, folder, plot_formats=())
+    ...     sorted(os.listdir(folder))
+    ['results.csv', 'results.json', 'results.md', 'results.tex']
+    """
     folder = Path(folder)
     for kind in plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)

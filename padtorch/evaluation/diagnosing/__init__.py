@@ -1,0 +1,1 @@
+"""Diagnosing channels: their faults, their aliases and their paths."""

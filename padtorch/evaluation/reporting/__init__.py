@@ -1,0 +1,1 @@
+"""Reporting a comparison: its figures as rows, tables, plots and files."""

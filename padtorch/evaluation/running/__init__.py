@@ -1,0 +1,1 @@
+"""Running a comparison: its channels, its methods and their scores."""
