@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,8 @@ import torch
 from hypothesis import settings
 
 from padtorch.cli import main
+from padtorch.evaluation.reporting import report as evaluation_report
+from padtorch.training import report as training_report
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -35,10 +38,20 @@ def padtorch(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Tracing the larger predictors takes minutes in all, so it runs with ``-m inductor``."""
-    for item in items:
-        traces = item.name.startswith(("test_export_with_a_dynamic_batch", "test_compile["))
-        if traces and "[PooledPAD" not in item.name and "[PAD" not in item.name:
-            item.add_marker(pytest.mark.inductor)
+@pytest.fixture(autouse=True)
+def empty_pictures(request, monkeypatch):
+    """A run's plots take longer than a small run. They are drawn in tests marked ``pictures``."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr(training_report, "draw_curve", lambda rows, path: path.touch())
+        monkeypatch.setattr(evaluation_report, "save_figure", lambda figure, path: path.touch())
+
+
+@pytest.fixture
+def quick_export():
+    """With a dynamic batch, torch's cache of shapes costs more than it saves."""
+    with torch._dynamo.config.patch(fake_tensor_cache_enabled=False):
+        yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would walk through all of torch, Lightning and Sionna.

@@ -1,6 +1,8 @@
 """Small channels, and a way to run the command, shared by the tests."""
 
 import math
+import multiprocessing
+import sys
 from pathlib import Path
 
 import pytest
@@ -75,3 +77,15 @@ def shared_data(name):
 
 def hold(history):
     return history[:, -1:].expand(-1, 8, -1, -1, -1)
+
+
+def forked(run):
+    """Start ``run`` in a process that exits with its result. A fork need not import torch anew."""
+
+    def child():
+        torch.set_num_threads(1)  # Its parent's threads are gone.
+        sys.exit(run())
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    return process

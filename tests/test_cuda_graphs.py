@@ -12,6 +12,7 @@ from padtorch.core import constants
 from padtorch.evaluation.running.timing import captured
 from padtorch.functional.linalg import solvers
 from tests.helpers import ARRAY, assert_near, channel, needs_cuda
+from tests.meta_device import RememberedShapes
 
 EVEN = {
     "PAD": partial(pt.PAD, ARRAY, 8),
@@ -60,9 +61,10 @@ class Hindrances(TorchDispatchMode):
 @torch.no_grad()
 def test_nothing_is_copied_or_awaited(name, aligned):
     run, history = prepared(name, "meta", aligned)
-    run(history)
-    with Hindrances() as hindrances:
+    with RememberedShapes():
         run(history)
+        with Hindrances() as hindrances:
+            run(history)
     assert not hindrances.found
 
 

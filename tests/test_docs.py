@@ -26,6 +26,7 @@ def each(pages):
 
 
 @each([page for page in PAGES if blocks(page, "python") and page not in HOW_TO])
+@pytest.mark.usefixtures("quick_export")
 def test_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -142,7 +142,8 @@ def read_cases(options: Namespace) -> list[Case]:
         for key, value in (base | changes).items():
             values[key] = value
         with explained(parser, "in cases or sweep: "):
-            return Case(**parser.instantiate(parser.parse_object(values.as_dict())))
+            checked = parser.parse_object(values.as_dict(), defaults=False)  # The base has those.
+            return Case(**parser.instantiate(checked))
 
     sweep, count = flat_settings(options.sweep), max(1, len(options.cases))
     for key, points in sweep.items():

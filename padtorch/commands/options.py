@@ -209,8 +209,9 @@ def parse(
         content = arrange(read_config(Path(path)))
         with explained(parser, f"{path}: "):
             additions = {key: content.pop(key) for key in list(content) if str(key).endswith("+")}
-            for part in (content, additions):  # `methods+` adds to the same file's `methods` too.
-                options = parser.parse_object(part, options)
+            options = parser.parse_object(content, options)
+            if additions:  # `methods+` adds to the same file's `methods` too.
+                options = parser.parse_object(additions, options)
     for key in (flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")):
         if key in ("method", "model.predictor") and isinstance(options.get(key), dict):
             options[key] = ""  # The flag replaces the file's entry, which the parser would merge.

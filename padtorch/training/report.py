@@ -27,6 +27,19 @@ _PANELS = {
 }
 
 
+def draw_curve(rows: list[dict[str, float]], path: Path) -> None:
+    """Plot the losses and the validation figures against the step."""
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    for axes, (title, curves) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
+        for key in (key for key in curves if key in rows[-1]):
+            points = [(row["step"], row[key]) for row in rows if key in row]
+            axes.plot(*zip(*points, strict=True), ".-", label=curves[key])
+        axes.set(xlabel="Step", title=title)
+        axes.grid(alpha=0.3)
+        axes.legend()
+    save_figure(figure, path)
+
+
 class Report(Callback):
     """Exports the weights whenever the validation loss improves, and redraws the curve.
 
@@ -127,12 +140,4 @@ class Report(Callback):
             writer = csv.DictWriter(file, list(self.rows[-1]))
             writer.writeheader()
             writer.writerows(self.rows)
-        figure = Figure(figsize=(12, 3.6), layout="constrained")
-        for axes, (title, curves) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
-            for key in (key for key in curves if key in self.rows[-1]):
-                points = [(row["step"], row[key]) for row in self.rows if key in row]
-                axes.plot(*zip(*points, strict=True), ".-", label=curves[key])
-            axes.set(xlabel="Step", title=title)
-            axes.grid(alpha=0.3)
-            axes.legend()
-        save_figure(figure, folder / _PICTURE)
+        draw_curve(self.rows, folder / _PICTURE)

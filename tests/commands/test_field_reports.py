@@ -3,8 +3,6 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +11,14 @@ import torch
 from lightning import Callback
 
 import padtorch as pt
+from padtorch.cli import main
 from padtorch.commands import evaluate as command
 from padtorch.commands.options import parse
 from padtorch.evaluation import Case, evaluate
 from padtorch.evaluation.reporting import report
-from padtorch.io import Layout, channel_writer
+from padtorch.io import Layout, blocks, channel_writer
 from padtorch.training import ChannelDataModule, fit
-from tests.helpers import ARRAY, SMALL, channel, hold, white
+from tests.helpers import ARRAY, SMALL, channel, forked, hold, white
 
 FILE = ["--axes", "batch time rx tx freq", "--array.cols", 4]
 
@@ -129,12 +128,13 @@ def test_space_is_taken_as_it_is_written(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 @pytest.mark.parametrize("kind", ["SIGTERM", "SIGKILL"])
 def test_a_stopped_run_leaves_nothing_for_long(tmp_path, kind):
-    script = (
-        "import os, signal, padtorch.cli as cli, padtorch.io.blocks as blocks\n"
-        f"blocks.StoredArray.write = lambda *_: os.kill(os.getpid(), signal.{kind})\n"
-        "cli.main(['generate', '--users', '1', '--output', 'h.npy'])"
-    )
-    code = subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode
+    def generate():
+        blocks.StoredArray.write = lambda *_: os.kill(os.getpid(), getattr(signal, kind))
+        return main(["generate", "--users", "1", "--output", str(tmp_path / "h.npy")])
+
+    process = forked(generate)
+    process.join()
+    code = process.exitcode
     assert code == (-signal.SIGKILL if kind == "SIGKILL" else 128 + signal.SIGTERM)
     assert len(list(tmp_path.iterdir())) == (kind == "SIGKILL")
     pt.write_channels(tmp_path / "next.npy", channel())

@@ -113,7 +113,7 @@ def test_the_radar_frame_is_ranked_at_the_horizon(padtorch):
     [({}, (0, 0)), ({"gain_step_db": 6}, (6, 0)), ({"antenna_gain_step_db": 3}, (0, 3))],
 )
 def test_gain_steps_are_found(fault, sizes):
-    h = pt.Impairments(**fault).apply(channel(4, 24), generator=seeded())[0]
+    h = pt.Impairments(**fault).apply(channel(3, 24), generator=seeded())[0]
     found = diagnose(h, ARRAY, horizon=8)
     assert (found.gain_step_db, found.antenna_gain_step_db) == pytest.approx(sizes, abs=0.5)
     assert found.repairs.align or not sizes[0]

@@ -72,6 +72,7 @@ def test_sionnas_uma(padtorch):
     padtorch("train", "--channel", "uma", *SHORT, "--trainer.max_steps", 1)
 
 
+@pytest.mark.pictures
 def test_names_stay_text_in_every_table(tmp_path):
     results = evaluate({"$a_1$ & <b> 5%": hold}, CASE)
     assert r"\$a\_1\$" in results.to_markdown()

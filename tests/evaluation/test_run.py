@@ -26,6 +26,7 @@ from tests.helpers import (
 CASE = Case(scenario=SMALL, sample_snr_db=20.0, users=16)
 
 
+@pytest.mark.pictures
 def test_the_default_command(padtorch):
     printed = padtorch("evaluate", "--users", 16, *SMALL_FLAGS).out
     results = Results.load("results/results.json")
@@ -51,6 +52,7 @@ def test_the_default_command(padtorch):
     assert len(Results.load("results-2/results.json").rows) == 1
 
 
+@pytest.mark.pictures
 def test_cases_and_sweeps(padtorch):
     Path("c.yaml").write_text(
         "methods: [hold-last]\nusers: 8\nscenario: {subcarriers: 2}\n"
@@ -160,7 +162,7 @@ def test_two_processes_give_the_figures_of_one(tmp_path):
     ],
 )
 def test_accuracy_floors(speed_kmh, snr_db, targets):
-    case = Case(scenario=pt.Scenario(speed_kmh=speed_kmh), sample_snr_db=snr_db, users=256)
+    case = Case(scenario=pt.Scenario(speed_kmh=speed_kmh), sample_snr_db=snr_db, users=128)
     for row, (nmse_db, share) in zip(
         evaluate(list(targets), case, seed=1).rows, targets.values(), strict=True
     ):

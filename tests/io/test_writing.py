@@ -3,8 +3,6 @@
 import errno
 import os
 import signal
-import subprocess
-import sys
 import time
 from dataclasses import replace
 
@@ -15,9 +13,10 @@ import scipy.io
 import torch
 
 import padtorch as pt
+from padtorch.cli import main
 from padtorch.commands import generate, predict
 from padtorch.io import Layout, channel_writer, writer
-from tests.helpers import ARRAY, SMALL, SMALL_FLAGS, assert_near, channel, seeded
+from tests.helpers import ARRAY, SMALL, SMALL_FLAGS, assert_near, channel, forked, seeded
 
 AXES = "batch time rx tx freq"
 
@@ -156,22 +155,13 @@ def test_a_full_disk_keeps_the_old_file(output, monkeypatch):
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_a_kill_leaves_no_half_file(tmp_path, stop):
-    command = [
-        sys.executable,
-        "-m",
-        "padtorch",
-        "generate",
-        "--output",
-        "h.npy",
-        "--users",
-        "99999",
-    ]
-    tiny = ["--steps", "2", "--scenario.subcarriers", "1"]
-    with subprocess.Popen([*command, *tiny], cwd=tmp_path) as process:
-        while process.poll() is None and not list(tmp_path.glob(".padtorch-*/part")):
-            time.sleep(0.02)
-        process.send_signal(stop)
-    assert process.returncode in (-signal.SIGKILL, 128 + signal.SIGTERM)
+    command = ["generate", "--output", str(tmp_path / "h.npy"), "--users", "99999"]
+    process = forked(lambda: main([*command, "--steps", "2", "--scenario.subcarriers", "1"]))
+    while process.is_alive() and not list(tmp_path.glob(".padtorch-*/part")):
+        time.sleep(0.02)
+    os.kill(process.pid, stop)
+    process.join()
+    assert process.exitcode in (-signal.SIGKILL, 128 + signal.SIGTERM)
     assert not (tmp_path / "h.npy").exists()
     assert stop == signal.SIGKILL or not list(tmp_path.iterdir())
 

@@ -9,7 +9,9 @@ import torch
 
 import padtorch as pt
 from padtorch import functional
+from padtorch.functional.doppler.model import DopplerModel
 from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda, seeded, waves, white
+from tests.meta_device import RememberedShapes
 
 FITTING = {
     "FIRWiener": lambda array, horizon: pt.FIRWiener(horizon),
@@ -70,9 +72,19 @@ def test_gradcheck(predictor):
         assert torch.autograd.gradcheck(predictor, history, fast_mode=True, atol=1e-8)
 
 
-def test_full_gradcheck_on_a_tiny_array(build):
+def test_the_whole_jacobian_on_a_tiny_array(build):
+    """Each column of the finite differences, and each row of the gradients, is one user."""
     predictor = build(pt.PanelArray(1, 2, 1), [2]).double().requires_grad_(False)
-    assert torch.autograd.gradcheck(predictor, white(4, 1, 2, 2).requires_grad_())
+    history = torch.view_as_real(white(4, 1, 2, 2))
+
+    def predict(planes):
+        return torch.view_as_real(predictor(torch.view_as_complex(planes))).flatten(1)
+
+    nudges = 1e-6 * torch.eye(32).double().view(32, *history.shape)
+    differences = (predict(history + nudges) - predict(history - nudges)) / 2e-6
+    copies = history.expand(8, *history.shape).clone().requires_grad_()
+    predict(copies).trace().backward()
+    torch.testing.assert_close(copies.grad.flatten(1), differences.T, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
@@ -154,8 +166,9 @@ def test_module_protocol(build, predictor):
 
 def test_meta_device(predictor):
     history = channel().to("meta").requires_grad_()
-    future = predictor.to("meta")(history)
-    future.abs().sum().backward()
+    with RememberedShapes():
+        future = predictor.to("meta")(history)
+        future.abs().sum().backward()
     assert (future.device.type, future.shape) == ("meta", (3, 3, 2, 16, 20))
     assert history.grad.shape == history.shape
 
@@ -173,14 +186,28 @@ def test_cuda_agrees_and_torch_never_waits(predictor):
     assert pt.nmse(found.cpu(), expected) < -40
 
 
+@pytest.fixture
+def two_rounds(monkeypatch):
+    """A trace unrolls a fit, whose further rounds only repeat the second."""
+    fit = DopplerModel.fit_with_forms
+
+    def short_fit(model, gram, rounds, seen, fast):
+        return fit(model, gram, min(rounds, 2), seen, fast)
+
+    monkeypatch.setattr(DopplerModel, "fit_with_forms", short_fit)
+
+
 @pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.inductor)])
-def test_compile(predictor, backend):
+def test_compile(predictor, backend, request):
+    if backend == "eager":
+        request.getfixturevalue("two_rounds")
     torch.compiler.reset()
     history = channel(2, 6, dtype=torch.complex128)
     compiled = torch.compile(predictor, fullgraph=True, backend=backend)
     assert_near(compiled(history), predictor(history), 1e-9)
 
 
+@pytest.mark.usefixtures("two_rounds", "quick_export")
 def test_export_with_a_dynamic_batch(predictor):
     torch.compiler.reset()
     shapes = [{0: torch.export.Dim("users", min=2, max=4096)}]
@@ -306,7 +333,8 @@ def test_fractional_steps_leave_whole_ones_alone(build):
     whole, alone = (build(ARRAY, steps).requires_grad_(False) for steps in ([2, 3], [2.5, 1.5]))
     assert_near(mixed(history)[:, [0, 2]], whole(history), 1e-5)
     assert_near(mixed(history)[:, 1], alone(history)[:, 1], 1e-4)
-    assert mixed.to("meta")(history.to("meta")).shape == (3, 4, 2, 16, 20)
+    with RememberedShapes():
+        assert mixed.to("meta")(history.to("meta")).shape == (3, 4, 2, 16, 20)
 
 
 @pytest.mark.parametrize("name", FITTING)

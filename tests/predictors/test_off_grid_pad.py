@@ -19,6 +19,7 @@ from tests.helpers import (
     waves,
     white,
 )
+from tests.meta_device import RememberedShapes
 
 QUICK = {"max_paths": 24, "rounds": 4}
 
@@ -120,7 +121,8 @@ def test_as_a_layer():
     assert broken[0].isnan().all()
     assert_near(broken[1:], future[1:], 1e-6)
     on_meta = history.to("meta").requires_grad_()
-    predictor(on_meta, observed=torch.arange(20) % 2 == 0).abs().sum().backward()
+    with RememberedShapes():
+        predictor(on_meta, observed=torch.arange(20) % 2 == 0).abs().sum().backward()
     assert on_meta.grad.shape == history.shape
 
 

@@ -33,7 +33,7 @@ def curve(folder):
         return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
 
 
-@pytest.mark.parametrize("loss", ["nmse", "sgcs", "rate"])
+@pytest.mark.parametrize("loss", [pytest.param("nmse", marks=pytest.mark.pictures), "sgcs", "rate"])
 def test_each_loss_falls(tmp_path, loss):
     model = {"predictor": GRU, "loss": loss, "learning_rate": 1e-2}
     fit(model, data(epoch_batches=8), tmp_path, trainer=QUIET | {"max_epochs": 4})

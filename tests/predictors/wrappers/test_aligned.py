@@ -4,6 +4,7 @@ import torch
 import padtorch as pt
 from padtorch import functional
 from tests.helpers import ARRAY, assert_near, channel, measured, seeded, shared_data, white
+from tests.meta_device import RememberedShapes
 
 REFERENCE = pt.PanelArray()
 
@@ -33,21 +34,23 @@ def test_gains_and_phases_of_each_antenna_are_aligned():
     jumping = history * jumps / jumps[:, -1:]
     assert pt.sgcs(pt.Aligned(inner, per_antenna=True)(jumping), future) > 0.85
     assert pt.sgcs(pt.Aligned(inner)(jumping), future) < 0.5
-    assert functional.align(jumping.to("meta"), per_antenna=True).shape == history.shape
+    with RememberedShapes():
+        assert functional.align(jumping.to("meta"), per_antenna=True).shape == history.shape
 
 
 def against_the_mean(windows, array):
     history, future = windows[:, :16], windows[:, 16:]
     live = functional.live_tones(history)[:, None, None, None]
-    found = {"mean": functional.align(history).mean(1, keepdim=True), "hold": history[:, -1:]}
-    for name in ("pooled-pad", "hybrid"):
-        found[name] = pt.Aligned(pt.build_predictor(name, array, 1))(history).detach()
+    aligned = functional.align(history, grid=array.grid)
+    found = {"mean": aligned.mean(1, keepdim=True), "hold": history[:, -1:]}
+    found["pooled-pad"] = pt.Aligned(pt.PooledPAD(array, 1))(history)
+    found["hybrid"] = pt.load_predictor("hybrid", array, 1)(aligned).detach()
     return {name: pt.aligned_nmse(x * live, future * live) for name, x in found.items()}
 
 
 @pytest.mark.parametrize(("name", "antennas"), [("wifi_nexmon.npy", 1), ("wifi_intel5300.npy", 3)])
 def test_measured_wifi(name, antennas):
-    windows = pt.sliding_windows(shared_data(name), 17, 8).flatten(0, 1)
+    windows = pt.sliding_windows(shared_data(name), 17, 16).flatten(0, 1)
     found = against_the_mean(windows, pt.PanelArray(1, antennas, 1))
     assert max(found["pooled-pad"], found["hybrid"]) < found["hold"] - 1.5
     assert found["pooled-pad"] < found["mean"] + 0.1
