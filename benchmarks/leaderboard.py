@@ -30,7 +30,12 @@ def runs(data: Path) -> dict[str, list[list[str]]]:
     """Return, for each table, the flags of the ``padtorch evaluate`` calls that it joins."""
     plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "cost", "losses")
     plain += ("nr_link", "nr_followed", "carrier", "tracker", "3gpp")
-    traces = (("Intel 5300", "wifi_intel5300.npy", 3), ("Nexmon", "wifi_nexmon.npy", 1))
+    traces = (
+        ("Intel 5300", "wifi_intel5300.npy", 3),
+        ("Nexmon", "wifi_nexmon.npy", 1),
+        ("Moving robot", "wifi_moving_robot.npy", 3),
+        ("5G SRS", "srs_one_antenna.npy", 1),
+    )
     return {name: [config(f"leaderboard/{name}")] for name in plain} | {
         "headline": [[]],
         "repairs": [config("studies/impairments")],

@@ -106,3 +106,11 @@ def test_the_api_page_matches_the_code():
     for name, arguments in re.findall(r"`(\w+)\(([\w, .]+)\)`", text):
         known = inspect.signature(public[name]).parameters
         assert set(re.findall(r"\w+", arguments)) <= set(known), name
+
+
+def test_the_sources_that_the_code_cites_are_listed():
+    code = " ".join(path.read_text("utf-8") for path in ROOT.glob("padtorch/**/*.py"))
+    cited = re.findall(r"([A-Z][\w-]+)(?:,\s+| \()((?:19|20)\d\d)\)", code)
+    sources = (ROOT / "docs/methods.md").read_text("utf-8").partition("## Sources")[2]
+    assert len(cited) >= 10
+    assert [x for x in cited if not re.search(".*".join(x), sources)] == []

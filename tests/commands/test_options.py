@@ -67,12 +67,17 @@ def test_training_configs_run(padtorch, path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: path.stem)
 def test_experiment_configs_are_valid(path):
     from padtorch.commands import evaluate, options
+    from padtorch.commands.evaluate import flat_settings
     from padtorch.evaluation.running.methods import contender
     from padtorch.evaluation.running.run import expand_all
     from padtorch.evaluation.running.sources import GeneratedSource
 
     parsed = options.parse("evaluate", "", evaluate.add_arguments, ["--config", str(path)])
-    source = GeneratedSource(evaluate.read_cases(parsed)[0], seed=0)
+    # Each value of a sweep is checked, without all their combinations.
+    sweep = flat_settings(parsed.sweep)
+    for at in range(max(map(len, sweep.values()), default=1)):
+        parsed.sweep = {key: [values[at % len(values)]] for key, values in sweep.items()}
+        source = GeneratedSource(evaluate.read_cases(parsed)[0], seed=0)
     rows = [contender(method, source, torch.device("cpu")) for method in expand_all(parsed.methods)]
     assert len([row for row in rows if row]) >= 3
 

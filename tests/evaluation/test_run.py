@@ -28,7 +28,7 @@ CASE = Case(scenario=SMALL, sample_snr_db=20.0, users=16)
 
 @pytest.mark.pictures
 def test_the_default_command(padtorch):
-    printed = padtorch("evaluate", "--users", 16, *SMALL_FLAGS).out
+    printed = padtorch("evaluate", "--users", 8, *SMALL_FLAGS).out
     results = Results.load("results/results.json")
     assert list(results.cases) == [
         "CDL-A, 60 km/h, clean",

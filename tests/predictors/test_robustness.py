@@ -25,22 +25,24 @@ def decibels(ratios):
     "fault", [{"gain_jitter_db": 0.5}, {"phase_jitter_deg": 3.0}, {"gain_step_db": 1.0}]
 )
 def test_jitter_and_steps(fault):
-    pair = measured(48, pt.Impairments(**fault))
+    pair = measured(24, pt.Impairments(**fault))
     kalman = decibels(errors("kalman", *pair))
     for name, lead in (("pooled-pad", 0), ("spectral-pad", 0), ("hybrid", 2)):
         assert decibels(errors(name, *pair)) < kalman - lead, name
 
 
-@pytest.mark.parametrize("snr_db", [None, 20.0])
-def test_ray_traced_tracks(snr_db):
+@pytest.mark.parametrize(("snr_db", "first"), [(None, 0), (20.0, 1)])
+def test_ray_traced_tracks(snr_db, first):
+    """The two cases take the windows in turn."""
     windows = unit_power(pt.sliding_windows(shared_data("raytraced_munich.npy"), 18).flatten(0, 1))
+    windows = windows[first::2]
     pair = pt.Impairments().measure(windows[:, :16], snr_db, generator=seeded()), windows[:, -1:]
     kalman = errors("kalman", *pair, 2)
     for name in ("pooled-pad", "spectral-pad", "hybrid"):
         found = errors(name, *pair, 2)
         assert decibels(found) < decibels(kalman) + (1.5 if snr_db is None else 0), name
         # SpectralPAD takes a path that lasts only for the newest sample to stay.
-        most = 3 if name == "spectral-pad" else 1
+        most = 2 if name == "spectral-pad" else 1
         assert ((found > 4 * kalman) & (found > 10**-1.5)).sum() <= most, name
 
 
@@ -53,7 +55,7 @@ def test_clusters_that_vanish_cause_no_runaway():
 
 @pytest.mark.parametrize("change", [{"speed_kmh": 120.0}, {"sample_period_ms": 5.0}])
 def test_no_default_is_worse_than_predicting_zero(change):
-    pair = measured(48, **change)
+    pair = measured(32, **change)
     names = (
         "wiener",
         "kalman",

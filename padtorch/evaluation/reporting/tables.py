@@ -58,7 +58,8 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
 DEFAULT_COLUMNS = ("nmse_db", "p99_nmse_db", "sum_rate", "rate_share", "ms_per_user")
 ALIGNED_COLUMNS = ("aligned_nmse_db", "sgcs", "sum_rate", "rate_share", "ms_per_user")
 _ALIGNED_NOTE = (
-    "The soundings were aligned in phase, timing and gain{}, and the NMSE ignores those three."
+    "{} soundings were aligned before predicting: each one's random phase, timing and gain were "
+    "removed. Nobody can predict those, so the NMSE does not count them."
 )
 _ADAPTERS = {
     "gaps filled": "need even samples, and got the soundings with their gaps filled",
@@ -110,8 +111,8 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
-    where = ", ".join(f'"{case}"' for case in aligned)
-    where = "" if len(aligned) == len({row.case for row in rows}) else f" in {where}"
+    named = " and ".join(f'"{case}"' for case in aligned)
+    where = "The" if len(aligned) == len({row.case for row in rows}) else f"In {named}, the"
     notes = [_ALIGNED_NOTE.format(where)] if aligned else []
     if baseline := results.run.get("baseline"):
         notes.append(f"In brackets is the difference from {baseline}, with a paired interval.")
