@@ -168,6 +168,7 @@ def test_an_interrupted_report_leaves_the_old_one(tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.pictures
 def test_an_interrupted_training_leaves_the_old_run(tmp_path):
     class Stop(Callback):
         def on_train_batch_end(self, *_):

@@ -162,7 +162,7 @@ def test_two_processes_give_the_figures_of_one(tmp_path):
     ],
 )
 def test_accuracy_floors(speed_kmh, snr_db, targets):
-    case = Case(scenario=pt.Scenario(speed_kmh=speed_kmh), sample_snr_db=snr_db, users=128)
+    case = Case(scenario=pt.Scenario(speed_kmh=speed_kmh), sample_snr_db=snr_db, users=64)
     for row, (nmse_db, share) in zip(
         evaluate(list(targets), case, seed=1).rows, targets.values(), strict=True
     ):

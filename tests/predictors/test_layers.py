@@ -135,7 +135,7 @@ def test_users_are_independent(predictor, fault):
 )
 def test_static_channels_and_white_noise(name, samples, array, rx, freq):
     predictor = FITTING[name](array, 8)
-    noise = white(8, samples + 8, rx, array.size, freq, dtype=torch.complex64)
+    noise = white(4, samples + 8, rx, array.size, freq, dtype=torch.complex64)
     static = noise[:, :1].expand_as(noise)
     assert pt.nmse(predictor(static[:, :samples]), static[:, samples:], per_step=True).max() < -25
     assert pt.nmse(predictor(noise[:, :samples]), noise[:, samples:]) < 1

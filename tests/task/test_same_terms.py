@@ -3,6 +3,7 @@
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import padtorch as pt
 from padtorch.cli import main
 from padtorch.evaluation import Case, Results, evaluate, nr_link
+from padtorch.evaluation.running import scores
 from padtorch.io.options import Repairs
 from padtorch.task import Entrant
 from padtorch.task.building import build_model
@@ -138,7 +140,8 @@ def test_a_copy_scores_what_ours_scores(task):
     }
     methods = {"even": "pooled-pad", "timed": "spectral-pad"} | even | timed
     case = Case(None, TINY, HISTORY, horizon, 20.0, users=2, users_per_drop=2, sounding=sounding)
-    results = evaluate(methods, case, repairs=Repairs(**repairs))
+    with mock.patch.object(scores, "_warm_up"):  # It would double the time of so few users.
+        results = evaluate(methods, case, repairs=Repairs(**repairs))
     found = {row.method: row.mean_nmse.value for row in results.rows}
     for ours, copies in (("even", even), ("timed", timed)):
         assert {name: found[name] for name in copies} == pytest.approx(
