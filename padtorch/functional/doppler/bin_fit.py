@@ -34,6 +34,7 @@ _MODEL_ERROR_PER_SCATTER = 50.0
 _FILLED_NOISE = 2.0  # Over that of the soundings: gaps are filled with errors of about its size.
 
 
+@traceable
 class BinPlan(NamedTuple):
     """How bins are grouped and fitted.
 

@@ -62,7 +62,7 @@ def _cast(module: nn.Module, dtype: torch.dtype) -> nn.Module:
 
 def run_at_precision(network: nn.Module, features: Tensor) -> Any:
     """Call a network at the precision of ``features``."""
-    tensors = dict(network.named_parameters()) | dict(network.named_buffers())
+    tensors = dict([*network.named_parameters(), *network.named_buffers()])
     others = {
         k: x for k, x in tensors.items() if x.is_floating_point() and x.dtype != features.dtype
     }
