@@ -30,10 +30,8 @@ def test_imports_point_one_way():
     for path in ROOT.glob("padtorch/*/**/*.py"):
         own = layer(".".join(path.relative_to(ROOT).with_suffix("").parts))
         for module, name in imports(path):
-            assert name in ("__version__", "_moved") or layer(f"{module}.{name}") <= own, (
-                path,
-                module,
-            )
+            if name not in ("__version__", "_moved"):
+                assert layer(f"{module}.{name}") <= own, (path, module)
 
 
 def test_no_modules_import_each_other():

@@ -1,4 +1,4 @@
-# A measured trace, one packet ahead. Name it with --data, and its antennas with --array.cols.
+# A measured trace, one sample ahead. Name it with --data, and its antennas with --array.cols.
 methods: [hold-last, kalman, pooled-pad, spectral-pad, hybrid, neural-pad]
 columns: [aligned_nmse_db]
 axes: batch time rx tx freq

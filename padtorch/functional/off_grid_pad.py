@@ -125,9 +125,8 @@ def _fit_paths(observation: Observation, model: PathModel) -> _Fitted:
     wide = spread_paths(model, observation.aperture)
     spread = polarised_amplitudes(observation, wide, as_points), wide.parameters
     level = nonzero(mean_power(observation, observation.data.detach()))[:, None]
-    return _Fitted(
-        (as_points, model.parameters), spread, observation.origin, model.noise[:, None], level
-    )
+    points = as_points, model.parameters
+    return _Fitted(points, spread, observation.origin, model.noise[:, None], level)
 
 
 def _forecast_rest(left: History, grid: Grid, band: Tensor, ahead: Tensor) -> Forecast:

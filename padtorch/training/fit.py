@@ -143,6 +143,12 @@ def fit(
         ckpt_path: Resume from this checkpoint; ``"last"`` is the one in ``output``. A warning
             names each setting that differs from the run's.
         overwrite: Allow a new run in a folder that holds one.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> data = ChannelDataModule(users=1, drops=1, epoch_batches=1, validation_drops=1)
+    >>> with TemporaryDirectory() as folder:
+    ...     fit("padtorch.GRU", data, folder, trainer={"max_epochs": 1}).name  # doctest: +ELLIPSIS
+    Training on generated CDL channels...'weights.safetensors'
     """
     folder, options = Path(output), _trainer_options(trainer or {})
     checkpoint = None if ckpt_path is None else checkpoint_path(folder, ckpt_path)

@@ -47,7 +47,7 @@ def write_report(
     >>> from padtorch.evaluation import Case, evaluate
     >>> results = evaluate("perfect", Case("Tiny", users=2, history=2, horizon=1))
     >>> with TemporaryDirectory() as folder:
-    ...     _ = write_report(results, folder, plot_formats=())
+    ...     write_report(results, folder, plot_formats=())
     ...     sorted(os.listdir(folder))
     ['results.csv', 'results.json', 'results.md', 'results.tex']
     """

@@ -111,7 +111,8 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
     aligned = dict.fromkeys(row.case for row in rows if results.cases[row.case].get("aligned"))
-    named = " and ".join(f'"{case}"' for case in aligned)
+    names = [f'"{case}"' for case in aligned]
+    named = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
     where = "The" if len(aligned) == len({row.case for row in rows}) else f"In {named}, the"
     notes = [_ALIGNED_NOTE.format(where)] if aligned else []
     if baseline := results.run.get("baseline"):

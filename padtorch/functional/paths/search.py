@@ -22,10 +22,11 @@ from padtorch.functional.paths.steering import (
     synthesize_paths,
 )
 
-_EARLY_ROUNDS = 2  # These take two steps, so that clear paths settle before their misfit is taken
-# for further paths. The later ones take one,
-_LAST_STEPS = 5  # and the last takes these,
-_EXACTING_STEPS = 9  # or these, since an error in a delay grows with the distance from the band.
+# Gauss-Newton steps. A round takes one, but the early ones take two, so that clear paths settle
+# before their misfit is taken for further paths.
+_EARLY_ROUNDS = 2
+_LAST_STEPS = 5  # In the last round, which has to converge.
+_EXACTING_STEPS = 9  # Likewise for another band: a delay's error grows with the distance.
 _DAMPING = 0.001  # Of the first step after new paths; each further step halves it.
 _GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
 _FIRST_PATHS = 8  # Round n proposes at most n times this many.
@@ -36,14 +37,13 @@ _LEAST_FREEDOM = 0.1  # Of the entries. With as many unknowns as entries, the no
 _BAND_MARGIN = 0.25  # In resolution cells, since a path at the band's edge is estimated around it.
 _EVEN = 1e-6  # Gaps that differ by less than this share differ by rounding.
 
-# A sample's gain over the fitted paths is measured if its variance lies below this: at an SNR of
-_USABLE_VARIANCE = 0.01  # 20 dB, its logarithm is still near Gaussian.
+_USABLE_VARIANCE = 0.01  # Of a sample's gain. Below it, the gain's logarithm is near Gaussian.
 _FEWEST_SAMPLES = 6  # Fewer give under three of the differences that tell jitter from fading.
 # The gains count as jitter if their variance exceeds the sum of what other causes give:
 _SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
 _NOISE_MARGIN = 4  # Times what the noise gives, for two standard deviations.
-_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power,
-_UNFINISHED = 3  # and while they hold one part in this many, no gain is trusted.
+_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
+_UNFINISHED = 3  # While such paths hold one part in this many, no gain is trusted.
 
 
 def whole_data(observation: Observation, model: PathModel) -> Tensor:
