@@ -31,10 +31,10 @@ def runs(data: Path) -> dict[str, list[list[str]]]:
     plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "cost", "losses")
     plain += ("nr_link", "nr_followed", "carrier", "tracker", "3gpp")
     traces = (
-        ("Intel 5300", "wifi_intel5300.npy", 3),
-        ("Nexmon", "wifi_nexmon.npy", 1),
-        ("Moving robot", "wifi_moving_robot.npy", 3),
-        ("5G SRS", "srs_one_antenna.npy", 1),
+        ("Intel 5300", "wifi_intel5300.npy", "--array.cols=3"),
+        ("Nexmon", "wifi_nexmon.npy", "--array.cols=1"),
+        ("Moving robot", "wifi_moving_robot.npy", "--array.cols=3"),
+        ("5G SRS", "srs_one_antenna.npy", "--history=15"),  # No window ends on the missed sounding.
     )
     return {name: [config(f"leaderboard/{name}")] for name in plain} | {
         "headline": [[]],
@@ -42,13 +42,8 @@ def runs(data: Path) -> dict[str, list[list[str]]]:
         "radar": [config("leaderboard/radar", f"--data={data / 'radar_8_antennas.npy'}")],
         "raytraced": [config("leaderboard/raytraced", f"--data={data / 'tracks.npy'}")],
         "wifi": [
-            config(
-                "leaderboard/wifi",
-                f"--name={name}",
-                f"--data={data / file}",
-                f"--array.cols={cols}",
-            )
-            for name, file, cols in traces
+            config("leaderboard/wifi", f"--name={name}", f"--data={data / file}", flag)
+            for name, file, flag in traces
         ],
     }
 
