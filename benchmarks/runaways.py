@@ -27,6 +27,7 @@ METHODS = (
     "spectral-pad",
     "rnn",
     "hybrid",
+    "neural-pad",
     "off-grid-pad",
 )
 ANY_SOUNDING = ("spectral-pad", "neural-pad", "off-grid-pad")
