@@ -15,8 +15,8 @@ from padtorch.functional.paths.steering import (
     Aperture,
     PathModel,
     correlate,
+    pair_scales,
     prior_scale,
-    scaled,
     steering_gram,
     synthesize_paths,
 )
@@ -74,7 +74,7 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
 def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
     """Return the Cholesky factor of ``D S^H S D + I``. It depends on no data, so it can be kept."""
     gram = steering_gram(aperture.axes(model.parameters))
-    gram = scaled(gram, prior_scale(model.power, model.noise))
+    gram = gram * pair_scales(prior_scale(model.power, model.noise), gram.dtype)
     return factorize(add_diagonal(gram, torch.ones_like(model.noise)))
 
 
@@ -102,7 +102,8 @@ def polarised_amplitudes(observation: Observation, model: PathModel, earlier: Te
     shares = _LEAST_SHARE + (1 - _LEAST_SHARE) * shares.relu() / mean
     steering = observation.aperture.steering(model.parameters, observation.data.dtype)
     root = prior_scale(model.power, model.noise)
-    gram = scaled(steering_gram(steering.axes), root)
+    gram = steering_gram(steering.axes)
+    gram = gram * pair_scales(root, gram.dtype)
     # The weaker half shares one factor, and the stronger half another.
     halves = 2 - shares.shape[1] % 2
     factor = factorize(add_diagonal(gram[:, None], 1 / shares.unflatten(1, (halves, -1)).mean(-1)))

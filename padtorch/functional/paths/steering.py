@@ -192,9 +192,12 @@ def prior_scale(power: Tensor, noise: Tensor) -> Tensor:
     return (power / noise[:, None]).sqrt()[..., None]
 
 
-def scaled(matrix: Tensor, scale: Tensor) -> Tensor:
-    """Return ``D M D``. Solving with ``D S^H S D + I`` stays finite where a path has no power."""
-    return matrix * (scale * scale.mT).to(matrix.dtype)
+def pair_scales(scale: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the elementwise factor that turns ``M`` into ``D M D``.
+
+    Solving with ``D S^H S D + I`` stays finite where a path has no power.
+    """
+    return (scale * scale.mT).to(dtype)
 
 
 def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,9 +206,9 @@ def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
     The amplitudes' posterior has the mean ``K S^H y`` and the covariance ``n K``. The second result
     is ``1 - n K_kk / p_k``, from 0 to 1. A path may have no power.
     """
-    scale = prior_scale(power, noise)
-    inverted = inverse(add_diagonal(scaled(gram, scale), gram.real.new_ones(())))
-    return scaled(inverted, scale), 1 - inverted.diagonal(dim1=-2, dim2=-1).real
+    scales = pair_scales(prior_scale(power, noise), gram.dtype)
+    inverted = inverse(add_diagonal(gram * scales, gram.real.new_ones(())))
+    return inverted * scales, 1 - inverted.diagonal(dim1=-2, dim2=-1).real
 
 
 def take_paths(parameters: Tensor, index: Tensor) -> Tensor:
