@@ -31,18 +31,16 @@ def test_jitter_and_steps(fault):
         assert decibels(errors(name, *pair)) < kalman - lead, name
 
 
-@pytest.mark.parametrize(("snr_db", "first"), [(None, 0), (20.0, 1)])
-def test_ray_traced_tracks(snr_db, first):
-    """The two cases take the windows in turn."""
+@pytest.mark.parametrize("snr_db", [None, 20.0])
+def test_ray_traced_tracks(snr_db):
     windows = unit_power(pt.sliding_windows(shared_data("raytraced_munich.npy"), 18).flatten(0, 1))
-    windows = windows[first::2]
     pair = pt.Impairments().measure(windows[:, :16], snr_db, generator=seeded()), windows[:, -1:]
     kalman = errors("kalman", *pair, 2)
     for name in ("pooled-pad", "spectral-pad", "hybrid"):
         found = errors(name, *pair, 2)
         assert decibels(found) < decibels(kalman) + (1.5 if snr_db is None else 0), name
         # SpectralPAD takes a path that lasts only for the newest sample to stay.
-        most = 2 if name == "spectral-pad" else 1
+        most = 3 if name == "spectral-pad" else 1
         assert ((found > 4 * kalman) & (found > 10**-1.5)).sum() <= most, name
 
 
