@@ -71,14 +71,15 @@ def map_chunks(
     """Apply a function of ``[batch, *item]`` tensors to tensors with any leading axes.
 
     On a CPU and without gradients, the pieces go to threads. How they are cut does not depend on
-    the number of those, so neither does the result.
+    the number of those.
 
     Args:
         function: Maps the batch items independently of each other.
         inputs: Tensors with the same leading axes.
         item_dims: How many trailing axes of the first input make one item.
         cost: The function's working memory, relative to that of a few copies of its input.
-        learnable: Whether the function holds tensors of its own that may want gradients.
+        learnable: Whether the function holds tensors of its own that may want gradients. It may
+            then be a user's network, which draws from torch's global generator for dropout.
     """
     how = {"item_dims": item_dims, "cost": cost, "learnable": learnable}
     return map_chunks_to_many(lambda *x: [function(*x)], *inputs, **how)[0]  # type: ignore[arg-type]
@@ -158,11 +159,23 @@ def map_chunks_to_many(
     starts = itertools.accumulate(sizes, initial=0)
     tasks = [partial(fill, start, piece) for start, piece in zip(starts, pieces, strict=False)]
     if threaded:
-        run_on_workers(tasks)
+        _share(tasks, may_draw=learnable)
     else:
         for task in tasks:
             task()
     return unfolded(outputs.tensors)
+
+
+def _share(tasks: Sequence[Callable[[], None]], may_draw: bool) -> None:
+    """Run tasks on threads, and again in order if they turn out to draw random numbers.
+
+    Which thread gets which numbers is chance, but how many they draw together is not. So the second
+    run starts from a state that follows from the seed.
+    """
+    before = torch.get_rng_state() if may_draw and len(tasks) > 1 else None
+    run_on_workers(tasks)
+    if before is not None and not torch.equal(before, torch.get_rng_state()):
+        run_on_workers(tasks, in_order=True)
 
 
 def _pieces(x: Tensor, lead_dims: int, size: int) -> Sequence[Tensor]:

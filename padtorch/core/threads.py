@@ -2,20 +2,28 @@
 
 Inside an operation, threads spin at a barrier until all have arrived. A predictor has thousands of
 operations, so one thread that the system has set aside for another process stalls them all.
+
+A call starts its threads and joins them, and changes only settings that belong to one thread.
+``torch.set_num_threads`` is no such setting: it also switches off MKL's dynamic threading for the
+whole process and for good, after which a large batched LU crashes (pytorch#141358).
 """
 
-import os
+import ctypes
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
-from functools import lru_cache
+from functools import cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from padtorch.core.constants import is_traced
+
+_PER_THREAD = ["libgomp", "libiomp", "libomp"]  # The OpenMP runtimes with a count for each thread.
 
 
 def wants_gradient(*inputs: Tensor) -> bool:
@@ -33,63 +41,67 @@ def may_hand_over(*inputs: Tensor) -> bool:
     return torch.get_num_threads() > 1 and not busy
 
 
-def _in_new_thread(function: Callable[..., object], *arguments: object) -> None:
-    thread = threading.Thread(target=function, args=arguments)
-    thread.start()
-    thread.join()
+@cache
+def _libraries() -> tuple[ThreadpoolController, Callable[[int], int] | None]:
+    """Return the loaded OpenMP runtimes, and what sets MKL's count for one thread, if it is there.
 
-
-def _start_workers(count: int) -> ThreadPoolExecutor:
-    """Start workers that each run operations on one thread.
-
-    ``torch.set_num_threads`` also sets the default of threads that start later. So that default is
-    read first, and put back afterwards from a thread of its own, which leaves the caller's alone.
+    MKL follows OpenMP until the user calls ``torch.set_num_threads``, and then keeps its own count.
     """
-    default: list[int] = []
-    _in_new_thread(lambda: default.append(torch.get_num_threads()))
-    pool, all_running = ThreadPoolExecutor(count, "padtorch"), threading.Barrier(count)
-
-    def narrow() -> None:
-        torch.get_num_threads()  # A thread takes the default at its first use; let that be now.
-        torch.set_num_threads(1)
-        all_running.wait()  # So each worker gets exactly one of these calls.
-
-    try:
-        for started in [pool.submit(narrow) for _ in range(count)]:
-            started.result()
-    finally:
-        all_running.abort()
-        _in_new_thread(torch.set_num_threads, default[0])
-    return pool
+    set_mkl_threads = getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
+    return ThreadpoolController().select(prefix=_PER_THREAD), set_mkl_threads
 
 
-@lru_cache(maxsize=1)
-def _pools(process: int) -> tuple[threading.Lock, dict[int, ThreadPoolExecutor]]:
-    """Return the pools of one process by size: threads do not survive a fork."""
-    return threading.Lock(), {}
+@contextmanager
+def _operations_on_one_thread() -> Iterator[None]:
+    """Keep this thread's operations from starting threads of their own."""
+    torch.get_num_threads()  # A thread takes torch's default at its first use; let that be now.
+    openmp, set_mkl_threads = _libraries()
+    with ExitStack() as restore:
+        restore.enter_context(openmp.limit(limits=1))
+        if set_mkl_threads is not None:
+            restore.callback(set_mkl_threads, set_mkl_threads(1))
+        yield
 
 
-def run_on_workers(tasks: Sequence[Callable[[], None]]) -> None:
-    """Run tasks without gradients on ``torch.get_num_threads()`` workers, and wait for them all.
+def run_on_workers(tasks: Sequence[Callable[[], None]], in_order: bool = False) -> None:
+    """Run tasks without gradients on ``torch.get_num_threads()`` threads, of which this is one.
 
-    An exception or Ctrl-C drops the tasks that have not begun, and is raised here.
+    An exception or Ctrl-C drops the tasks that have not begun. It is raised here once the others
+    have ended. With ``in_order``, this thread does all the work.
     """
-    count, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
-    lock, pools = _pools(os.getpid())
-    with lock:
-        if count not in pools:
-            pools[count] = _start_workers(count)
+    count = 1 if in_order else min(torch.get_num_threads(), len(tasks))
+    inference, waiting, errors = torch.is_inference_mode_enabled(), deque(tasks), []
 
-    def run(task: Callable[[], None]) -> None:
-        with torch.inference_mode(inference), torch.no_grad():
-            task()
+    def work() -> None:
+        with _operations_on_one_thread(), torch.inference_mode(inference), torch.no_grad():
+            while True:
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    return
+                task()
 
-    futures = []
+    def assist(done: threading.Event) -> None:
+        try:
+            work()
+        except BaseException as error:
+            waiting.clear()
+            errors.append(error)
+        done.set()
+
+    helpers: dict[threading.Thread, threading.Event] = {}
     try:
-        for task in tasks:
-            futures.append(pools[count].submit(copy_context().run, run, task))
-        for future in futures:
-            future.result()
+        with suppress(RuntimeError):  # No thread can start while the interpreter shuts down.
+            for done in (threading.Event() for _ in range(count - 1)):
+                helper = threading.Thread(target=copy_context().run, args=(assist, done))
+                helper.start()
+                helpers[helper] = done
+        work()
+        for done in helpers.values():
+            done.wait()  # A join that Ctrl-C has interrupted could not be repeated.
     finally:
-        for future in futures:
-            future.cancel()
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]

@@ -4,7 +4,9 @@ Channels are sampled well above their Doppler band, so Gram matrices are nearly 
 Unless they are loaded, they are solved in double precision, whatever the data's. Only the ``_ex``
 solvers are used: they do not raise for one bad item of a batch, so torch need not read a status
 back from a GPU. There, an LU factorisation of many matrices above 16 x 16 goes to MAGMA, which
-always waits. All matrices here are positive definite, so a GPU takes Cholesky's instead.
+always waits. On a CPU, one above 150 x 150 can crash once the user has called
+``torch.set_num_threads`` (pytorch#141358). All matrices here are positive definite, so both cases
+take Cholesky's factorisation instead.
 """
 
 import torch
@@ -17,6 +19,7 @@ from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
 
 RELATIVE_RIDGE = 1e-13
 _LARGEST_LU = 16  # On a GPU.
+_LARGEST_CPU_LU = 96  # Well below the size at which MKL starts threads of its own.
 
 
 def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
@@ -25,7 +28,7 @@ def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
 
 
 def _avoids_lu(matrix: Tensor) -> bool:
-    return not matrix.is_cpu
+    return not matrix.is_cpu or matrix.shape[-1] > _LARGEST_CPU_LU
 
 
 def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
