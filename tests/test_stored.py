@@ -14,7 +14,7 @@ from padtorch.training import PredictorModule
 from padtorch.training.data import ChannelDataModule
 from padtorch.training.fit import fit
 from tests.helpers import ARRAY, ROOT, SMALL, assert_near, channel, seeded
-from tests.stored import cells, modules, nr_link
+from tests.stored import cells, modules, nr_link, shipped
 
 STORED = ROOT / "tests" / "stored"
 
@@ -30,6 +30,12 @@ def test_weights():
     predictor = pt.load_predictor(STORED / "weights_v1.safetensors", ARRAY)
     assert (type(predictor), predictor.trained_for.history) == (pt.GRU, [16, 16])
     assert predictor(channel()).isfinite().all()
+
+
+def test_the_shipped_weights_predict_as_they_did():
+    stored = np.load(shipped.PATH)
+    for name, found in shipped.outputs(torch.from_numpy(stored["history"])).items():
+        assert_near(found, stored[name], 1e-5)
 
 
 def test_results():

@@ -36,7 +36,7 @@ def call_draw(draw: Draw, users: int, steps: int, generator: torch.Generator) ->
     parameters = inspect.signature(draw).parameters.values()
     wanted = any(p.name == "generator" or p.kind is p.VAR_KEYWORD for p in parameters)
     found = draw(users, steps, **({"generator": generator} if wanted else {}))
-    channel = torch.as_tensor(found) if isinstance(found, np.ndarray) else found
+    channel = torch.as_tensor(found, device="cpu") if isinstance(found, np.ndarray) else found
     check_channel(channel, "what the function that draws channels returns")
     if channel.ndim != 5 or channel.shape[:2] != (users, steps):
         raise ValueError(
@@ -112,7 +112,9 @@ class SionnaUMa:
         topology = channel.gen_single_sector_topology(users, 1, "uma", **outdoors)
         model.set_topology(*topology)
         gains, delays = model(steps, 1e3 / scenario.sample_period_ms)
-        index = torch.arange(scenario.subcarriers).double() - scenario.subcarriers // 2
+        index = (
+            torch.arange(scenario.subcarriers, device="cpu").double() - scenario.subcarriers // 2
+        )
         ramps = phasor(
             delays[:, 0, 0, :, None] * index * -scenario.subcarrier_spacing_hz, torch.complex128
         )

@@ -57,13 +57,16 @@ def add_noise(
     check_channel(channel, "channel")
     if not isinstance(snr_db, Tensor):
         check_range(snr_db, "snr_db", -100, 300)
-    deviation = torch.as_tensor(power**0.5 * 10 ** (-snr_db / 20), dtype=channel.real.dtype)
+    power, snr_db = (x.to(channel.device) if isinstance(x, Tensor) else x for x in (power, snr_db))
+    deviation = power**0.5 * 10 ** (-snr_db / 20)
+    if not isinstance(deviation, Tensor):
+        deviation = channel.real.new_full((), deviation)
     generators = [generator] if isinstance(generator, torch.Generator) else generator
     noise = torch.empty(channel.shape, dtype=channel.dtype, device=generators[0].device)
     for part, source in zip(noise.chunk(len(generators)), generators, strict=False):
         part.normal_(generator=source)
     noise = noise.to(channel.device)
-    return torch.addcmul(channel, noise, deviation.to(channel.device)[..., None, None, None, None])
+    return torch.addcmul(channel, noise, deviation.to(channel.real)[..., None, None, None, None])
 
 
 def _draw(

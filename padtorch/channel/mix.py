@@ -31,11 +31,11 @@ _FAULTS = (
 
 def pick(choices: Sequence[_T], generator: torch.Generator) -> _T:
     """Draw one of ``choices`` with a CPU generator."""
-    return choices[int(torch.randint(len(choices), (), generator=generator))]
+    return choices[int(torch.randint(len(choices), (), generator=generator, device="cpu"))]
 
 
 def _uniform(low: float, high: float, generator: torch.Generator) -> float:
-    return low + (high - low) * float(torch.rand((), generator=generator))
+    return low + (high - low) * float(torch.rand((), generator=generator, device="cpu"))
 
 
 def _log_uniform(low: float, high: float, generator: torch.Generator) -> float:

@@ -57,7 +57,9 @@ def _scale_angles(angles: Tensor, power: Tensor, wanted: Tensor, zenith: bool) -
     at = int(reached[0])
     low, high = factors[at], factors[at + 1]
     for _ in range(_REFINEMENTS):
-        factors = low + (high - low) * torch.linspace(0, 1, 17, dtype=power.dtype)
+        factors = low + (high - low) * torch.linspace(
+            0, 1, 17, dtype=power.dtype, device=power.device
+        )
         at = int((angle_spread(scaled(factors[1:-1]), power)[0] < wanted).cumprod(0).sum())
         low, high = factors[at], factors[at + 1]
     return scaled(high)
@@ -89,7 +91,7 @@ def _with_spreads(scenario: Scenario, angles: Tensor, power: Tensor) -> Tensor:
 def scaled_profile(scenario: Scenario) -> Profile:
     """Return the scaled table: the delays, powers, angles and XPR that all users start from."""
     table = TABLES[scenario.model]
-    rows = torch.tensor(table.rows, dtype=torch.float64)
+    rows = torch.tensor(table.rows, dtype=torch.float64, device="cpu")
     offsets = rows.new_tensor([sign * size for size in RAY_OFFSETS for sign in (1, -1)])
     spreads = rows.new_tensor(table.cluster_spreads_deg)[:, None, None].repeat(1, len(rows), 1)
     delay = rows[:, 0]

@@ -63,17 +63,19 @@ def add_device_argument(parser: ArgumentParser) -> None:
 
 
 def checked_device(name: str) -> torch.device:
-    """Return the device if this machine has it."""
+    """Return the device if this machine has it. Apple's MPS lacks double precision."""
     try:
         device = torch.device("cuda" if name == "gpu" else name)
+        count = torch.get_device_module(device).device_count()
     except RuntimeError:
         device = None
-    if device is None or device.type not in ("cpu", "cuda"):
+    if device is None or device.type == "mps":
         raise ValueError(f"device must be cpu, cuda or cuda:N, found {name!r}")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+    if device.type != "cpu" and (device.index or 0) >= count:
+        kind = device.type.upper()
         raise ValueError(
-            f"device {name} needs a GPU, but torch {torch.__version__} finds "
-            f"{torch.cuda.device_count()} CUDA devices; use cpu, or install a CUDA build of torch"
+            f"device {name} needs a GPU, but torch {torch.__version__} finds {count} {kind} "
+            f"devices; use cpu, or install a {kind} build of torch"
         )
     return device
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes, _get_current_dispatch_mode_stack
 
-_REMEMBERED = 64  # Results of each function. One call with fractional steps needs a few dozen.
+_REMEMBERED = 64  # Results of each function. One call needs a few.
 _P = ParamSpec("_P")
 _Tuple = TypeVar("_Tuple", bound=type)
 

@@ -34,6 +34,7 @@ def map_histories(
     cost: float = 1.0,
     learnable: bool = False,
     degrees: Sequence[int] = (1, 2),
+    checked: bool = False,
 ) -> list[Tensor]:
     """Run a scale-equivariant ``function`` of a :class:`History` with one leading axis.
 
@@ -50,8 +51,9 @@ def map_histories(
         cost: As for :func:`map_chunks`.
         learnable: Whether the function holds tensors of its own that may want gradients.
         degrees: For each result, the power of the history's scale that it follows.
+        checked: The history has been checked already. A check makes a GPU wait.
     """
-    history = history.checked()
+    history = history.rebased() if checked else history.checked()
     check_samples(history.data.shape[-4], needed, method)
     sounding = history.sounding()
     # A DataLoader's worker cannot hand on a result that carries the gradients of weights.
@@ -69,8 +71,11 @@ def map_histories(
         # Out here, the products are ordinary tensors again.
         return [_scale_back(x, scale, degrees[at], data.dtype) for at, x in enumerate(results)]
 
-    inputs = history.data, *sounding.values(), *extras
-    return map_chunks_to_many(scaled, *inputs, item_dims=4, cost=cost, learnable=tracked)
+    def in_pieces(given: History) -> list[Tensor]:
+        inputs = given.data, *given.sounding().values(), *extras
+        return map_chunks_to_many(scaled, *inputs, item_dims=4, cost=cost, learnable=tracked)
+
+    return list(history.by_coverage(in_pieces))
 
 
 def _scale_back(x: Tensor, scale: Tensor, degree: int, dtype: torch.dtype) -> Tensor:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -52,6 +53,15 @@ class History(NamedTuple):
             None if observed is None else checked_observed(observed, data),
         )
 
+    def rebased(self) -> "History":
+        """Do as :meth:`checked` for a part of a checked history, without checking it again."""
+        data, times, observed = self
+        return History(
+            data,
+            None if times is None else times - times[..., -1:],
+            None if observed is None else _compact(observed),
+        )
+
     def sounding(self) -> dict[str, Tensor]:
         """Return those of ``times`` and ``observed`` that are given, as keyword arguments."""
         given = {"times": self.times, "observed": self.observed}
@@ -79,6 +89,20 @@ class History(NamedTuple):
     def is_partial(self) -> bool:
         """Whether a sample may cover only some of the antennas or tones."""
         return self.observed is not None and self.observed.shape[-3:].numel() > 1
+
+    def by_coverage(self, function: Callable[["History"], Sequence[Tensor]]) -> Sequence[Tensor]:
+        """Apply a function that asks whether the history :meth:`is_partial`.
+
+        In a capture or a trace, a mask's values cannot be read, so its shape alone may make whole
+        soundings look partial. Then both results are computed, and the device picks one.
+        """
+        mask = self.observed
+        if mask is None or not self.is_partial() or readable(mask):
+            return function(self)
+        first = mask[..., :1, :1, :1]
+        is_whole, if_whole = (mask == first).all(), function(self._replace(observed=first))
+        if_partial = function(self)
+        return [torch.where(is_whole, x, if_partial[at]) for at, x in enumerate(if_whole)]
 
     def masked(self) -> "History":
         """Zero what was not observed."""
@@ -146,20 +170,19 @@ def checked_times(times: Any, history: Tensor) -> Tensor:
             f"found {list(times.shape)}"
         )
     times = times.detach()
-    if readable(times):
+    if readable(times) and not times.isfinite().all() & (times.diff() > 0).all():
         if not times.isfinite().all():
             raise ValueError(
                 "times must be finite, found NaN or infinity; give a lost sample its time, and "
                 "mark it in observed"
             )
-        if len(wrong := (times.diff() <= 0).nonzero()):
-            *user, at = wrong[0].tolist()
-            first, second = times[tuple(user)][at : at + 2].tolist()
-            fault = "repeat" if first == second else "run backwards"
-            raise ValueError(
-                f"times must be increasing, but they {fault} at sample {at + 1} ({first:g}, then "
-                f"{second:g}); sort the samples oldest first, and merge those of one moment"
-            )
+        *user, at = (times.diff() <= 0).nonzero()[0].tolist()
+        first, second = times[tuple(user)][at : at + 2].tolist()
+        fault = "repeat" if first == second else "run backwards"
+        raise ValueError(
+            f"times must be increasing, but they {fault} at sample {at + 1} ({first:g}, then "
+            f"{second:g}); sort the samples oldest first, and merge those of one moment"
+        )
     from_newest = (times - times[..., -1:]).double()
     return from_newest.to(history.device, non_blocking=not history.is_cpu).expand(lead)
 
@@ -168,7 +191,8 @@ def checked_observed(observed: Any, history: Tensor) -> Tensor:
     """Return the mask with all axes of the history; rx, tx and freq may keep a size of 1."""
     if observed is None:
         observed = history.new_ones((), dtype=torch.bool)
-    observed = torch.as_tensor(observed)
+    if not isinstance(observed, Tensor):
+        observed = torch.as_tensor(observed, device="cpu")
     if observed.dtype != torch.bool:
         raise TypeError(f"observed must be boolean, found {observed.dtype}; use observed != 0")
     if not _fits(observed.shape, history.shape):
@@ -177,21 +201,29 @@ def checked_observed(observed: Any, history: Tensor) -> Tensor:
             f"rx, tx, freq]), found {list(observed.shape)}; for whole samples, use "
             "observed[..., None, None, None]"
         )
-    observed = observed.reshape((1,) * (history.ndim - observed.ndim) + observed.shape)
-    for axis in (-3, -2, -1):  # An axis along which nothing differs costs time for nothing.
-        first = observed.narrow(axis, 0, 1)
-        if observed.shape[axis] > 1 and readable(observed) and (observed == first).all():
-            observed = first
+    observed = _compact(observed.reshape((1,) * (history.ndim - observed.ndim) + observed.shape))
     return observed.to(history.device, non_blocking=not history.is_cpu).expand(
         *history.shape[:-3], -1, -1, -1
     )
+
+
+def _compact(observed: Tensor) -> Tensor:
+    """Cut each of rx, tx and freq along which nothing differs to a size of 1. That saves time."""
+    axes = [axis for axis in (-3, -2, -1) if observed.shape[axis] > 1]
+    if not axes or not readable(observed):
+        return observed
+    alike = torch.stack([(observed == observed.narrow(axis, 0, 1)).all() for axis in axes])
+    for axis in compress(axes, alike.tolist()):
+        observed = observed.narrow(axis, 0, 1)
+    return observed
 
 
 def warn_of_units(times: Any, steps: Sequence[float]) -> None:
     """Warn if ``times`` look like a clock's readings, beside ``steps`` that count periods."""
     if times is None or (isinstance(times, Tensor) and not readable(times)):
         return
-    gaps = torch.as_tensor(times, dtype=None if isinstance(times, Tensor) else torch.float64)
+    given = isinstance(times, Tensor)
+    gaps = times if given else torch.as_tensor(times, dtype=torch.float64, device="cpu")
     if gaps.is_complex() or gaps.dtype == torch.bool or gaps.ndim == 0 or not gaps.diff().numel():
         return  # The checks refuse these.
     gap, furthest = gaps.detach().diff().double().median().item(), max(steps)

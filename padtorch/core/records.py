@@ -137,4 +137,4 @@ class Soundings(NamedTuple):
         if not self.is_masked(counts).any():
             return History(data, times, observed).masked()
         observed = observed & self.observed[:, -held.shape[1] :]
-        return History(data, times, observed).checked().masked()
+        return History(data, times, observed).rebased().masked()

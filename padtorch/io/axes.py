@@ -235,5 +235,7 @@ def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool
 
 def antenna_order(array: PanelArray) -> Tensor:
     """Return, for each of our antennas, its place on a tx axis that has polarisation fastest."""
-    places = torch.arange(array.size).view(-1, array.cols, array.rows, array.polarizations)
+    places = torch.arange(array.size, device="cpu").view(
+        -1, array.cols, array.rows, array.polarizations
+    )
     return places.permute(0, 3, 1, 2).flatten()

@@ -285,7 +285,8 @@ class ChannelFile:
         self, users: Sequence[int], starts: Sequence[int], length: int
     ) -> tuple[Tensor | None, Tensor | None]:
         """Return the times and the mask of one window for each user, where the file has them."""
-        index = torch.tensor(users)[:, None], torch.tensor(starts)[:, None] + torch.arange(length)
+        rows, firsts = torch.tensor([users, starts], device="cpu")[..., None]
+        index = rows, firsts + torch.arange(length, device="cpu")
         times, observed = (None if x is None else x[index] for x in (self.times, self.observed))
         if observed is not None and self.order is not None and observed.shape[3] > 1:
             observed = observed[:, :, :, self.order]

@@ -127,7 +127,8 @@ def channel_writer(
     """
     target = Path(path)
     opener = _format(target)
-    stored = torch.empty(0, dtype=dtype.to_real() if "complex" in layout.names else dtype).numpy()
+    kind = dtype.to_real() if "complex" in layout.names else dtype
+    stored = torch.empty(0, dtype=kind, device="cpu").numpy()
     size = math.prod(layout.sizes) * stored.itemsize
     check_file_size(size, str(target))
     if fft_order and observed is not None:

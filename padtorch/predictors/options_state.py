@@ -44,7 +44,7 @@ class CarriesOptions(nn.Module):
             destination[prefix + KEY] = torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored = state.pop(prefix + KEY, torch.zeros(0))
+        stored = state.pop(prefix + KEY, torch.zeros(0, device="cpu"))
         arguments = inspect.signature(type(self)).parameters
         for name, value in zip(self._CARRIED, stored.tolist(), strict=False):
             own = getattr(self, name)

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.strategies.launchers.multiprocessing import _MultiProcessingLauncher
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
@@ -67,7 +68,8 @@ def _trainer_options(given: dict[str, Any]) -> dict[str, Any]:
             f"accelerator {accelerator} needs a GPU with CUDA, and Apple's MPS lacks the double "
             "precision that the solves need; use the accelerator cpu"
         )
-    if accelerator == "auto":  # Lightning would pick MPS on a Mac.
+    brings_its_own = getattr(options.get("strategy"), "accelerator", None) is not None
+    if accelerator == "auto" and not brings_its_own:  # Lightning would pick MPS on a Mac.
         options["accelerator"] = "auto" if torch.cuda.is_available() else "cpu"
     if precision in ("16-true", "bf16-true"):
         raise ValueError(
@@ -120,6 +122,22 @@ def _compare(saved: dict[str, Any], settings: dict[str, Any], module: PredictorM
     if found:
         rank_zero_warn(f"resuming with other settings than the run had: {listed}")
     return any(line.startswith(("data.", "model.loss", "model.snr_db")) for line in found)
+
+
+def _stages(
+    runner: Trainer, module: PredictorModule, report: Report, checkpoint: Path | None
+) -> None:
+    """Validate, train and validate again, in each process of a run."""
+    with warnings.catch_warnings():
+        for noise in _NEEDLESS_WARNINGS:
+            warnings.filterwarnings("ignore", f".*{noise}")
+        if checkpoint is None:
+            runner.validate(module, datamodule=report.data, verbose=False)
+        runner.fit(module, datamodule=report.data, ckpt_path=checkpoint, weights_only=True)
+        if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Within an epoch.
+            runner.validate(module, datamodule=report.data, verbose=False)
+    if report.unwritten:  # No step was taken.
+        report.write()
 
 
 def fit(
@@ -204,16 +222,13 @@ def fit(
         if checkpoint and not own_run and (best := checkpoint.with_name(WEIGHTS_NAME)).exists():
             report.unwritten = read_weights(best)
 
-    with warnings.catch_warnings():
-        for noise in _NEEDLESS_WARNINGS:
-            warnings.filterwarnings("ignore", f".*{noise}")
-        if checkpoint is None:
-            runner.validate(module, datamodule=source, verbose=False)
-        runner.fit(module, datamodule=source, ckpt_path=checkpoint, weights_only=True)
-        if not report.rows or report.rows[-1]["step"] != runner.global_step:  # Within an epoch.
-            runner.validate(module, datamodule=source, verbose=False)
-    if report.unwritten:  # No step was taken.
-        report.write()
+    launcher = runner.strategy.launcher
+    if isinstance(launcher, _MultiProcessingLauncher):
+        # Lightning would spawn anew for each stage, and lose what the report learned in the last.
+        runner.strategy._launcher = None
+        launcher.launch(_stages, runner, module, report, checkpoint)
+    else:
+        _stages(runner, module, report, checkpoint)
     if module.is_instance and runner.is_global_zero:
         module.trained().load_state_dict(read_weights(folder / WEIGHTS_NAME)[0])
     return folder / WEIGHTS_NAME

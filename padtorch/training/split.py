@@ -11,6 +11,10 @@ from padtorch.io.channel_file import ChannelFile
 from padtorch.io.windows import whole_targets
 
 
+def _shuffled(count: int, generator: torch.Generator) -> list[int]:
+    return torch.randperm(count, generator=generator, device="cpu").tolist()
+
+
 class FileSplit:
     """Splits by user; or one long recording in time, with a gap of one window before validation.
 
@@ -24,7 +28,7 @@ class FileSplit:
         self._file, live, samples = file, file.live_users(), file.shape[1]
         self._starts: dict[tuple[str, int, int], Sequence[int]] = {}
         if len(live) > 1:
-            order = torch.randperm(len(live), generator=stream_generator(seed, "dataset")).tolist()
+            order = _shuffled(len(live), stream_generator(seed, "dataset"))
             held = min(len(live) - 1, max(1, round(share * len(live))))
             users = [live[at] for at in order]
             self.users = {"validation": users[:held], "train": users[held:]}
@@ -55,7 +59,7 @@ class FileSplit:
     ) -> tuple[list[int], list[int]]:
         """Draw up to ``count`` users, and where each one's window starts."""
         pool = self.users[stream]
-        users = [pool[at] for at in torch.randperm(len(pool), generator=generator)[:count]]
+        users = [pool[at] for at in _shuffled(len(pool), generator)[:count]]
         if self.users["train"] == self.users["validation"]:  # Its windows stand in for users.
             users *= count
         return users, [pick(self._places(stream, cutter, user), generator) for user in users]

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,7 +11,8 @@ import pytest
 import torch
 
 import padtorch as pt
-from padtorch.core.chunks import map_chunks
+from padtorch.core.chunks import chunk_size, map_chunks
+from padtorch.core.threads import run_on_workers
 from tests.helpers import ARRAY, assert_near, channel
 
 
@@ -44,13 +46,52 @@ def test_pieces_run_side_by_side_with_one_thread_each():
 
 
 def test_the_callers_settings_stay_also_for_later_threads():
-    torch.set_num_threads(3)  # A pool of this size is new.
+    torch.set_num_threads(3)
+    before = torch.__config__.parallel_info(), threading.active_count()
     pieces(torch.neg)
     later = []
     thread = threading.Thread(target=lambda: later.append(torch.get_num_threads()))
     thread.start()
     thread.join()
     assert (torch.get_num_threads(), later, torch.is_grad_enabled()) == (3, [3], True)
+    assert (torch.__config__.parallel_info(), threading.active_count()) == before
+
+
+def test_each_thread_has_the_callers_context_no_gradients_and_one_thread_of_mkl():
+    both, seen = threading.Barrier(2, timeout=20), set()
+
+    def spy():
+        both.wait()
+        counts = re.findall(r"_get_max_threads\(\) : (\d+)", torch.__config__.parallel_info())
+        seen.add((chunk_size(2**20, torch.device("cpu")), torch.is_grad_enabled(), *set(counts)))
+
+    with pt.chunk_memory(3):
+        run_on_workers([spy, spy])
+    assert seen == {(3, False, "1")}
+
+
+def test_a_call_does_not_wait_for_another_threads_call():
+    entered, release = threading.Barrier(3, timeout=20), threading.Event()
+
+    def stuck():
+        entered.wait()
+        release.wait(20)
+
+    other = threading.Thread(target=run_on_workers, args=([stuck, stuck],))
+    other.start()
+    entered.wait()
+    pt.PooledPAD(ARRAY, 1)(channel(1))
+    assert other.is_alive()
+    release.set()
+    other.join()
+
+
+def test_the_caller_works_alone_if_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert pieces(torch.neg).eq(-1).all()
 
 
 @pytest.mark.parametrize("name", ["pooled-pad", "hybrid", "spectral-pad", "off-grid-pad", "rnn"])
@@ -83,7 +124,7 @@ def test_gradients_and_modes_keep_the_work_in_the_calling_thread():
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 def test_an_error_or_ctrl_c_drops_the_remaining_pieces(error, request):
-    calls = []
+    calls, threads = [], threading.active_count()
     before = signal.signal(
         signal.SIGINT, signal.default_int_handler
     )  # A background job ignores it.
@@ -100,6 +141,7 @@ def test_an_error_or_ctrl_c_drops_the_remaining_pieces(error, request):
 
     with pytest.raises(error):
         pieces(fail, 200)
+    assert threading.active_count() == threads  # Nothing is still running.
     assert pieces(torch.neg).eq(-1).all()
     assert len(calls) < 100
 

@@ -59,7 +59,7 @@ def plot_paths(
 
     tones, cols = data.shape[-1], _OVERSAMPLING * max(array.cols, 8)
     early = round(EARLIEST_DELAY * _OVERSAMPLING * tones)
-    taper = torch.hann_window(tones + 2, periodic=False)[1:-1]
+    taper = torch.hann_window(tones + 2, periodic=False, device="cpu")[1:-1]
     taps = torch.fft.ifft(data * taper, _OVERSAMPLING * tones).roll(early, -1)
     beams = sum(abs2(torch.fft.fft(x, cols, dim=1)).sum((0, 2)) for x in taps.unbind(1))
     band = resolvable_band(when[None], torch.ones_like(when)[None, :, None]).item()

@@ -114,7 +114,7 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
         window = piece.raw or piece.window
         given, count = window.past.checked(), window.history.shape[1]
         times = (
-            torch.arange(count).double().expand(len(given.data), -1)
+            torch.arange(count, device="cpu").double().expand(len(given.data), -1)
             if window.times is None
             else window.times.cpu()
         )
@@ -128,7 +128,7 @@ def _from_stream(name: str, stream: Cell, source: Source, device: torch.device) 
         for at in range(first, count):
             stream.push(given.data[:, at], times[:, at] * stream.period, given.mask[:, at])
         steps = (
-            torch.tensor(source.task.steps, dtype=torch.float64)
+            torch.tensor(source.task.steps, dtype=torch.float64, device="cpu")
             if window.steps is None
             else window.steps
         )

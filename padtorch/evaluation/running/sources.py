@@ -222,7 +222,7 @@ class GeneratedSource(Source):
         model, count, far = self.model, self.per_drop, None
         rays = sample_rays(model.scenario, count, self._generators(drops, 0), device, model.profile)
         if speeds := self.case.user_speeds_kmh:
-            rays = rays.at_speed(torch.tensor((speeds * count)[:count] * len(drops)))
+            rays = rays.at_speed(torch.tensor((speeds * count)[:count] * len(drops), device="cpu"))
         if self.case.redraw_phases:
             draws = enumerate(self._generators(drops, 3))
             phases = [rays[at * count : (at + 1) * count].redrawn(g).phases for at, g in draws]

@@ -68,7 +68,7 @@ def link_sinrs(
 
 def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Return each link's bits per resource element and its BLER, for ``[slot, link, freq]``."""
-    with isolated_sionna(seed):
+    with isolated_sionna(seed), torch.device("cpu"):
         from sionna.sys import EESM, OuterLoopLinkAdaptation, PHYAbstraction
 
         slots, links, tones = real.shape

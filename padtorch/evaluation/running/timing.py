@@ -72,6 +72,6 @@ def captured(predict: Callable[[Tensor], Tensor], history: Tensor) -> Callable[[
 
 def clock(device: torch.device) -> float:
     """Return the time in seconds, once the device has finished its work."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
+    if device.type not in ("cpu", "meta"):
+        torch.get_device_module(device).synchronize(device)
     return time.perf_counter()

@@ -55,15 +55,17 @@ def at_steps(
 
     nodes = sorted({node for step in (0, *steps) for node in around(step)})
     future = predict(tuple(node for node in nodes if node > 0))
+    fractions = sorted({step for step in steps if step % 1})
+    node_times, wanted = constant(nodes, history.device), constant(fractions, history.device)
 
     def interpolate(chunk: Tensor) -> Tensor:
         model = fit_even_spectrum(time_gram(as_series(chunk[:, : len(around(0))])))
         found: dict[float, Tensor] = {}
-        for whole in {math.floor(step) for step in steps if step % 1}:
-            span, inside = around(whole), [s for s in steps if s % 1 and math.floor(s) == whole]
+        for whole in {math.floor(step) for step in fractions}:
+            span, inside = around(whole), [s for s in fractions if math.floor(s) == whole]
             size, first = len(span), nodes.index(span[0])
-            grid = DopplerGrid(model.grid.frequencies, constant(span, chunk.device)[None])
-            at = constant(inside, chunk.device)
+            grid = DopplerGrid(model.grid.frequencies, node_times[None, first : first + size])
+            at = wanted.narrow(0, fractions.index(inside[0]), len(inside))
             taps = model._replace(grid=grid).interpolation_taps(at)[:, 0]
             between = apply_taps(chunk[:, first : first + size], taps).to(chunk.dtype)
             found.update(zip(inside, between.unbind(1), strict=True))

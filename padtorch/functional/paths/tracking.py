@@ -150,7 +150,7 @@ def _backtested(
     observation = observe(before, setup.grid, tracks.band)
     blind, factor = _factorised(tracks, observation.aperture)
     blind = _with_amplitudes(blind, observation, factor.to(data.dtype))
-    past = history.mapped(lambda x: x[:, :-count]).checked().newest(BINS_WINDOW)
+    past = history.mapped(lambda x: x[:, :-count]).rebased().newest(BINS_WINDOW)
     bins = fit_bins(past, setup.grid, setup.max_doppler)
 
     scored = slice(-(count // 2), None)

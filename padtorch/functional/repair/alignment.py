@@ -187,11 +187,14 @@ def align_live(
         live = tone_mask(tones, count, data.device).expand(*data.shape[:-4], -1)
         history = history._replace(data=torch.where(live[..., None, None, None, :], data, 0))
     history = without_missed(history, missing)
-    # Neighbouring samples cannot always be compared tone by tone.
-    if tones is None and (per_tone or history.is_partial()):
-        live = (history.data != 0).flatten(-4, -2).any(-2)
-    elif tones is None:
-        live = live_tones(history.data, history.present == 0, per_antenna=per_antenna)
+
+    def find_live(given: History) -> list[Tensor]:
+        if per_tone or given.is_partial():  # Neighbouring samples cannot be compared tone by tone.
+            return [(given.data != 0).flatten(-4, -2).any(-2)]
+        return [live_tones(given.data, given.present == 0, per_antenna=per_antenna)]
+
+    if tones is None:
+        live = history.by_coverage(find_live)[0]
 
     def correct(chunk: History, kept: Tensor) -> list[Tensor]:
         chunk = chunk._replace(data=chunk.data * kept[:, None, None, None])
@@ -204,7 +207,7 @@ def align_live(
     # In copies of the history: its transforms, and a matrix over time for each bin and group.
     groups = 4 + (rx * tx if per_antenna else 0)
     cost = 4 + _BINS * min(data.shape[-4], _MOST_REFINED) * groups / (rx * tx * count)
-    aligned = map_histories(correct, history, live, method="align", cost=cost)[0]
+    aligned = map_histories(correct, history, live, method="align", cost=cost, checked=True)[0]
     return history._replace(data=aligned), live
 
 

@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import abs2, item_scale, nonzero, phasor, rescale, unit_phase, widen
+from padtorch.core.constants import free_to_read, readable
+from padtorch.core.elementary import (
+    abs2,
+    constant,
+    item_scale,
+    nonzero,
+    phasor,
+    rescale,
+    unit_phase,
+    widen,
+)
 from padtorch.core.history import History
 from padtorch.functional.repair.neighbours import previous_seen
 from padtorch.functional.repair.timing import band_position, peak_timing
@@ -73,17 +83,19 @@ def _find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
 
 
 def tone_mask(tones: Tones, count: int, device: torch.device) -> Tensor:
-    """Turn named tones into a boolean ``[freq]``."""
-    given = torch.as_tensor(tones, device=None if isinstance(tones, Tensor) else "cpu")
-    if given.dtype == torch.bool and given.shape == (count,):
-        return given.to(device)
+    """Turn named tones into a boolean ``[freq]``. Those on the host go to a device only once."""
+    given = tones if isinstance(tones, Tensor) else torch.as_tensor(tones, device="cpu")
+    is_mask = given.dtype == torch.bool and given.shape == (count,)
     whole = given.ndim == 1 and given.dtype in (torch.int32, torch.int64) and len(given)
-    if not (whole and given.min() >= 0 and given.max() < count):
+    if not is_mask and (not whole or (readable(given) and ((given < 0) | (given >= count)).any())):
         raise ValueError(
             f"tones must be a boolean mask of {count} subcarriers, or indices from 0 to "
             f"{count - 1}; found {given.tolist()!r:.80}"
         )
-    return given.new_zeros(count, dtype=torch.bool).index_fill(0, given.long(), True).to(device)
+    given = constant(given.tolist(), device) if free_to_read(given) else given.to(device)
+    if is_mask:
+        return given.bool()
+    return given.new_zeros(count, dtype=torch.bool).index_fill(0, given.long(), True)
 
 
 def live_tones(

@@ -155,7 +155,7 @@ class Cell:
                 else torch.from_numpy(np.array(clock))
             )
         except (TypeError, ValueError):
-            exact = torch.tensor(torch.nan)
+            exact = torch.tensor(torch.nan, device="cpu")
         if exact.is_complex() or not exact.numel() or not exact.isfinite().all():
             raise ValueError(f"{name} must hold finite numbers, found {clock!r:.60}")
         origin = math.floor(exact.flatten()[0].item()) if self._origin is None else self._origin
@@ -428,6 +428,8 @@ class Cell:
             self._take_over(
                 tensors, {"rows": self._rows, "origin": self._origin, "lead": self._lead}
             )
+        elif self._records:  # A map_location also moves the fields that belong on the CPU.
+            Cell.to(self, self._soundings.data.device)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the state as a safetensors file, whole or not at all."""

@@ -31,7 +31,7 @@ class HeldTones(NamedTuple):
     def of(cls, raw: History, aligned: History, live: Tensor) -> "HeldTones":
         """Take them from a history before and after aligning, and its live tones."""
         never_sounded = ~aligned.mask.flatten(-4, -2).any(-2)  # These are the predictor's to fill.
-        newest = raw.checked().masked().data[..., -1:, :, :, :]
+        newest = raw._replace(times=None).checked().masked().data[..., -1:, :, :, :]
         live = (live | never_sounded)[..., None, None, None, :]
         return cls(live, torch.where(newest.isfinite(), newest, 0))
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from padtorch.core.checks import Horizon
-from padtorch.core.constants import readable
+from padtorch.core import constants
+from padtorch.core.checks import Horizon, check_int
 from padtorch.core.elementary import constant
 from padtorch.core.history import History, warn_of_units
 from padtorch.functional.off_grid_pad import checked_frequencies
@@ -17,6 +17,19 @@ from padtorch.functional.spectral_pad import check_sounded
 from padtorch.predictors.base import SoundingLayer, Wrapper, call, takes
 
 MAX_EVEN_SAMPLES = 48
+
+
+def _covered_periods(history: History) -> int:
+    """Return how many even samples reach as far back as every user's soundings do."""
+    ages = history.checked().sample_times()[..., 0]
+    if history.times is None or ages.is_meta or not ages.numel():
+        return max(2, history.data.shape[-4])
+    if not ages.is_cpu and constants.capturing():
+        raise RuntimeError(
+            "Resampled takes the number of even samples from the values of times, which a CUDA "
+            "graph cannot read; give that number as samples"
+        )
+    return max(2, round(-ages.max().item()) + 1)
 
 
 class Resampled(SoundingLayer):
@@ -30,6 +43,8 @@ class Resampled(SoundingLayer):
         predictor: Any module that maps a history to its future. Its steps count periods.
         max_history: It gets one sample a period, back from the newest, and at most this many.
         max_doppler: As for :class:`SpectralPAD`.
+        samples: It gets exactly this many. Otherwise their number follows from the values of
+            ``times``, which a CUDA graph, an export or a whole compiled graph cannot read.
 
     >>> import torch
     >>> from padtorch import KalmanAR
@@ -40,25 +55,29 @@ class Resampled(SoundingLayer):
     True
     """
 
+    samples: int | None = None  # A module that an earlier release saved lacks it.
+
     def __init__(
         self,
         predictor: nn.Module,
         *,
         max_history: int = MAX_EVEN_SAMPLES,
         max_doppler: float | None = None,
+        samples: int | None = None,
     ) -> None:
         super().__init__()
         check_sounded(max_doppler, max_history)
+        if samples is not None:
+            check_int(samples, "samples", low=2)
+        self.samples = samples
         self.predictor, self.max_history, self.max_doppler = predictor, max_history, max_doppler
 
     def _predict(self, history: History, steps: Horizon | None) -> Tensor:
         if not history.sounding():
             return call(self.predictor, history, steps)
         warn_of_units(history.times, [1])
-        count, ages = history.data.shape[-4], history.checked().sample_times()[..., 0]
-        if readable(ages) and ages.numel():  # As far back as every user's soundings reach.
-            count = max(2, round(-ages.max().item()) + 1)
-        even = resample(history.data, min(count, self.max_history), *history[1:], self.max_doppler)
+        count = self.samples or min(_covered_periods(history), self.max_history)
+        even = resample(history.data, count, *history[1:], self.max_doppler)
         return call(self.predictor, History(even), steps)
 
 

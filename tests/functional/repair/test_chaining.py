@@ -30,6 +30,12 @@ def test_it_is_the_chaining_of_a_plain_loop():
     assert_near(turn(found, loop), loop, 1e-9)
 
 
+def test_the_tones_are_chained_on_the_newest_sample_that_exists():
+    x = eigenvectors(channel(2, 6, dtype=torch.complex128))
+    x[:, -1] = 0
+    assert_near(chained(x, per_rx=False)[:, :-1], chained(x[:, :-1], per_rx=False), 1e-12)
+
+
 def test_each_layer_has_its_own_phases_with_per_rx():
     x = channel(2, 6)
     turned = x * torch.randn(2, 6, 2, 1, 20, dtype=x.dtype, generator=seeded()).sgn()

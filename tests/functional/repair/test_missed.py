@@ -83,3 +83,12 @@ def test_the_last_sounding_of_a_measured_log(padtorch):
     padtorch("predict", path, *axes, "--align", "--fill_gaps", "--horizon=1", "--output=p.npy")
     ratio = np.abs(np.load("p.npy")).mean() / h[:, -2].abs().mean().item()
     assert 0.5 < ratio < 1.2
+
+
+def test_the_threshold_counts_only_the_entries_that_were_observed():
+    """The noise of a narrow part scatters more than that of the whole band would."""
+    part = torch.zeros(16, 2, 32, 51, dtype=torch.bool)
+    part[:, :, :, 8:14] = True
+    clean = channel(32, 16, None, pt.Scenario("A", speed_kmh=60.0))
+    history, missed = with_one_missed(clean, 7, 20.0)
+    assert torch.equal(found_in(history, part), missed.expand(32, -1))

@@ -6,7 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import padtorch as pt
+from padtorch.core.history import History
 from padtorch.evaluation import Case, evaluate, nr_link
+from padtorch.functional.paths import tracking
 from padtorch.functional.paths.blending import tested_share as share_of
 from padtorch.functional.paths.tracks import Tracks
 from padtorch.io.options import Repairs
@@ -88,6 +90,14 @@ def test_the_blend_has_the_least_squares_weight():
     tracks = Tracks.empty(1, 2, channel(1)[:, 0], ARRAY.grid)._replace(backtest=products)
     expected = torch.linalg.lstsq((paths - bins)[:, None], -bins[:, None]).solution
     assert share_of(tracks).item() == pytest.approx(expected.item())
+
+
+@pytest.mark.parametrize("tones", [20, 5])
+def test_a_miss_is_the_mean_over_what_was_observed(tones):
+    observed = (torch.arange(20) < tones).view(1, 1, 1, 1, 20)
+    newest = History(torch.full((1, 1, 2, 16, 20), 2 + 0j), None, observed).masked()
+    tracks = Tracks.empty(1, 2, newest.data[:, 0], ARRAY.grid)
+    assert tracking.tested(tracks, newest, newest.data / 4)[0].miss.item() == pytest.approx(1.5**2)
 
 
 def test_with_too_few_paths_the_blend_keeps_spectral_pads_accuracy():
