@@ -12,3 +12,8 @@ cases:
   - {name: "Clean, 3 km/h", sample_snr_db: null, scenario.speed_kmh: 3}
   - {name: "CDL-C, 40 ms ahead", scenario: {model: C, sample_period_ms: 5}}
   - {name: Gain steps per antenna, impairments.antenna_gain_step_db: 2}
+  - name: "One tone, antennas far apart"
+    scenario:
+      subcarriers: 1
+      bs_array: {rows: 4, polarizations: 1, spacing: [40, 40]}
+      ue_array: {polarizations: 1}

@@ -133,3 +133,17 @@ class PanelArray:
             gain_db = 8 - (12 * off_axis).clamp(max=30)
             field = field * (gain_db * (math.log(10) / 20)).exp()[..., None, None]
         return field, torch.stack([y, z], -1)
+
+
+def checked_array(array: Any, name: str = "array") -> PanelArray:
+    """Return ``array`` if it is one of ours. Sionna has a class of the same name."""
+    if not isinstance(array, PanelArray):
+        kind = type(array)
+        found = (
+            repr(array) if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__name__}"
+        )
+        raise TypeError(
+            f"{name} must be a padtorch.PanelArray, found {found}; build one with the same sizes, "
+            "as in padtorch.PanelArray(rows=2, cols=8, polarizations=2)"
+        )
+    return array

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from padtorch.channel.array import PanelArray, freeze_numbers
+from padtorch.channel.array import PanelArray, checked_array, freeze_numbers
 from padtorch.channel.dynamics import Dynamics
 from padtorch.channel.tables import TABLES
 from padtorch.core.checks import check_choice, check_int, check_range
@@ -85,8 +85,7 @@ class Scenario:
         hint = "the unit is Hz, so 360 kHz is 360e3"
         check_range(self.subcarrier_spacing_hz, "subcarrier_spacing_hz", 1e3, 1e9, hint)
         for name in ("bs_array", "ue_array"):
-            if not isinstance(getattr(self, name), PanelArray):
-                raise TypeError(f"{name} must be a PanelArray, found {getattr(self, name)!r}")
+            checked_array(getattr(self, name), name)
         if not isinstance(self.dynamics, Dynamics):
             raise TypeError(f"dynamics must be a Dynamics, found {self.dynamics!r}")
         check_range(self.azimuth_offset_deg, "azimuth_offset_deg", 0, 180)

@@ -106,6 +106,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--noise_draws", type=int, default=1, help="Uses of each window, with fresh noise."
     )
+    parser.add_argument(
+        "--held_out",
+        action="store_true",
+        help="Score all methods only on the part of the file that none of them was trained on.",
+    )
     add_file_arguments(parser, target=True)
     add_repair_arguments(parser)
     parser.add_class_arguments(Case, instantiate=False)
@@ -227,9 +232,10 @@ def run(options: Namespace) -> None:
             share_work=options.devices * options.num_nodes > 1,
             progress=progress,
             throughput=options.throughput,
-            flops="flops_per_user" in options.columns,
+            flops=any("flops" in column for column in options.columns),
             repairs=repairs if all(case.aligned for case in cases) else without_aligning,
             baseline=options.baseline,
+            held_out=options.held_out,
             announce=partial(print, flush=True) if reports else None,
         )
     if reports:

@@ -13,10 +13,17 @@ TASK_KEYS = (
 )
 _EVALUATION_KEYS = (
     *("name", "methods", "methods+", "baseline", "columns", "plot_formats", "throughput"),
-    *("users", "users_per_drop", "stride", "noise_draws"),
+    *("users", "users_per_drop", "stride", "noise_draws", "held_out"),
 )
 _TRAINING_KEYS = ("model", "trainer", "ckpt_path")
-_BATCH_KEYS = ("users", "drops", "epoch_batches", "validation_drops", "validation_share")
+_BATCH_KEYS = (
+    "users",
+    "drops",
+    "epoch_batches",
+    "validation_drops",
+    "validation_share",
+    "validation_seed",
+)
 
 
 def _top(key: Any) -> str:

@@ -14,7 +14,8 @@ from padtorch.channel.array import PanelArray
 
 STANDARD_AXES = "batch time rx tx freq"
 _TX_PARTS = ("pol", "col", "row")
-_ORDER = ("batch", "time", "rx", "tx", *_TX_PARTS, "freq", "complex")
+PAIRS = ("complex", "amp_phase")  # Axes of size 2 that make a complex number of two real ones.
+_ORDER = ("batch", "time", "rx", "tx", *_TX_PARTS, "freq", *PAIRS)
 
 
 class Preset(NamedTuple):
@@ -67,6 +68,8 @@ def parse_axes(axes: str) -> tuple[str, ...]:
             raise ValueError(f"axes {axes!r} names {name!r} twice; only batch may repeat")
     if "tx" in names and set(names) & set(_TX_PARTS):
         raise ValueError(f"axes {axes!r} is ambiguous: name either tx, or pol, col and row")
+    if set(PAIRS) <= set(names):
+        raise ValueError(f"axes {axes!r} is ambiguous: name either complex or amp_phase")
     if not names:
         raise ValueError(f"axes is empty; name the file's axes, for example {STANDARD_AXES!r}")
     return names
@@ -98,12 +101,17 @@ class Layout:
         layout = cls(names, sizes)
         if 0 in sizes:
             raise ValueError(f"the shape {list(shape)} is empty")
-        if "complex" in names and layout.size("complex") != 2:
+        if layout.pair and layout.size(layout.pair) != 2:
             raise ValueError(
-                f"the complex axis must have size 2, found {layout.size('complex')} in the shape "
-                f"{list(shape)}"
+                f"the {layout.pair} axis must have size 2, found {layout.size(layout.pair)} in the "
+                f"shape {list(shape)}"
             )
         return layout
+
+    @property
+    def pair(self) -> str | None:
+        """The name of the axis that holds each number's two parts, if there is one."""
+        return next((name for name in PAIRS if name in self.names), None)
 
     def size(self, *wanted: str) -> int:
         """Return the product of the sizes of the axes with these names."""
@@ -161,14 +169,20 @@ class Layout:
         """Turn a block of the array into a complex ``[batch, time, rx, tx, freq]``."""
         shape = Layout(self.names, block.shape).shape
         block = block.transpose(self.permutation())
-        if "complex" in self.names:
+        if self.pair == "complex":
             block = join_parts(block[..., 0], block[..., 1])
+        elif self.pair:
+            amplitude, phase = block[..., 0], block[..., 1]
+            block = amplitude * np.exp(join_parts(np.zeros_like(phase), phase))
         return block.reshape(shape)
 
     def from_standard(self, block: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
         """Invert :meth:`to_standard` for the block that belongs at ``index``."""
-        if "complex" in self.names:
-            block = np.stack([block.real, block.imag], -1)
+        if self.pair:
+            polar = self.pair == "amp_phase"
+            block = np.stack(
+                [abs(block), np.angle(block)] if polar else [block.real, block.imag], -1
+            )
         sizes, order = block_shape(index, self.sizes), self.permutation()
         return block.reshape([sizes[axis] for axis in order]).transpose(np.argsort(order))
 
@@ -206,7 +220,7 @@ def standard_beside(values: np.ndarray, layout: Layout, name: str, is_mask: bool
     They may have the channel's axes, with any of size 1; or only its batch and time axes; or one
     entry for each sample.
     """
-    axes = [(n, s) for n, s in zip(layout.names, layout.sizes, strict=True) if n != "complex"]
+    axes = [(n, s) for n, s in zip(layout.names, layout.sizes, strict=True) if n not in PAIRS]
     names, sizes = (tuple(column) for column in zip(*axes, strict=True))
     squeezed = [size for size in values.shape if size > 1]
     shape = values.shape + (1,) * (len(sizes) - values.ndim)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from padtorch.channel import PanelArray
+from padtorch.channel.array import PanelArray, checked_array
 from padtorch.core.checks import check_channel, check_choice, check_int, check_range, check_samples
 from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
@@ -18,7 +18,14 @@ from padtorch.functional.repair.missed import without_missed
 from padtorch.io.axes import PRESETS, antenna_order, parse_axes
 from padtorch.io.clocks import elapsed
 from padtorch.io.parts import JOINS, PathName, Stored, blame, open_part
-from padtorch.io.symptoms import filled_tones, has_holes, misread_integers, without_holes
+from padtorch.io.symptoms import (
+    filled_tones,
+    has_holes,
+    misread_integers,
+    polar_parts,
+    shared_offset,
+    without_holes,
+)
 from padtorch.io.tensors import from_axes
 from padtorch.io.tone_order import looks_fft_ordered
 
@@ -34,9 +41,9 @@ class ChannelFile:
             pattern of such files, whose users follow each other in natural order; or a tensor or
             array, by default ``[..., time, rx, tx, freq]``.
         axes: The array's axes in order, from ``batch`` (may repeat), ``time``, ``rx``, ``tx``,
-            ``freq`` and ``complex``, with ``pol``, ``col`` and ``row`` in place of ``tx`` if they
-            are separate. Or a preset: ``sionna``, ``sionna-uplink``, ``quadriga``, ``llm4cp`` or
-            ``csi-4cast``. Files that padtorch wrote know their own axes.
+            ``freq``, and ``complex`` or ``amp_phase``, with ``pol``, ``col`` and ``row`` in place
+            of ``tx`` if they are separate. Or a preset: ``sionna``, ``sionna-uplink``,
+            ``quadriga``, ``llm4cp`` or ``csi-4cast``. Files that padtorch wrote know their axes.
         variable: Which array to read, if several could be the channel: ``"run.H"`` or
             ``"run/H"`` inside a struct or group.
         target: A second file with the samples that follow, laid out in the same way.
@@ -139,6 +146,11 @@ class ChannelFile:
         samples = part.read(range(1), range(count))[0]
         self.has_holes = len(self._parts) == 1 and has_holes(samples)
         finding = misread_integers(samples)
+        if self.layout.pair == "complex":
+            finding = finding or polar_parts(samples.real, samples.imag)
+        if not finding and shared_offset(samples):  # The next users must share it too.
+            users = min(self.shape[0], 8, _MOST_CHECKED // (size * count))
+            finding = shared_offset(part.read(range(users), range(count)))
         if self.has_holes and self.allow_nan:
             self.observed = self._ascending(self._mask_of_holes())
         elif self.has_holes:
@@ -229,7 +241,7 @@ class ChannelFile:
     def panel_array(self, given: PanelArray | None = None) -> PanelArray | None:
         """Return the base station's array: the given one, checked, or what the file implies."""
         layout, antennas = self.layout, self.shape[3]
-        implied, given = None, given or self._array
+        implied, given = None, self._array if given is None else checked_array(given)
         if recorded := self.description.get("array") or self.description.get("scenario", {}).get(
             "bs_array"
         ):

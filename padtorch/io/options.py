@@ -19,8 +19,8 @@ class FileOptions:
     """The arguments of :class:`padtorch.ChannelFile` that users give as options."""
 
     axes: str | None = _option(
-        "The file's axes in order, from batch, time, rx, tx (or pol, col, row), freq and complex; "
-        f"or a preset: {', '.join(PRESETS)}."
+        "The file's axes in order, from batch, time, rx, tx (or pol, col, row), freq, and complex "
+        f"or amp_phase; or a preset: {', '.join(PRESETS)}."
     )
     variable: str | None = _option("Which array, if there are several.")
     target: str | None = _option("A second file with the samples that follow.")

@@ -1,5 +1,6 @@
 """One array of one file, or of several files side by side, read in our axis order."""
 
+import difflib
 import glob
 import itertools
 import json
@@ -17,13 +18,16 @@ import torch
 from torch import Tensor
 
 from padtorch.core.limits import check_file_size
-from padtorch.io.axes import PRESETS, Layout, parse_axes, standard_beside
+from padtorch.io.axes import PAIRS, PRESETS, Layout, parse_axes, standard_beside
 from padtorch.io.choice import beside_channel, choose, listing
-from padtorch.io.contents import Contents, describe_all
+from padtorch.io.contents import Contents, Variable, describe_all
+from padtorch.io.symptoms import polar_parts
 from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, tensor_variable
 
 CHANNELS_VERSION = 3
 JOINS = ("batch", "time")
+_PAST = frozenset({"his", "hist", "history", "past", "input", "inputs"})
+_FUTURE = frozenset({"pre", "pred", "future", "target", "targets", "label", "labels"})
 PathName = str | os.PathLike[str]
 
 
@@ -65,6 +69,18 @@ def _in_memory(values: Tensor | np.ndarray) -> Contents:
 def _opened(path: Path) -> Contents:
     with blame(path):
         return open_contents(path)
+
+
+def _advice_on_pairs(variable: Variable) -> str:
+    """Say how to name the axis of a real array that holds each number's two parts."""
+    corner = variable.read((slice(8),) * len(variable.shape))
+    for axis in (at for at, size in enumerate(variable.shape) if size == 2):
+        if advice := polar_parts(*torch.from_numpy(corner.astype(float)).unbind(axis)):
+            return advice
+    return (
+        "if one axis holds real and imaginary parts, name it 'complex', and if it holds amplitudes "
+        "and phases, 'amp_phase'"
+    )
 
 
 class Part:
@@ -113,15 +129,15 @@ class Part:
                     "leave axes out unless that is meant",
                     stacklevel=4,
                 )
-            paired = "complex" in names
-            self.variable = choose(contents, variable, paired, names, usual)
+            paired = next((name for name in PAIRS if name in names), None)
+            self.variable = choose(contents, variable, bool(paired), names, usual)
             shape = self.variable.shape
-            if self.variable.is_complex == paired:
+            if self.variable.is_complex == bool(paired):
                 raise ValueError(
-                    f"the array {list(shape)} is already complex; drop 'complex' from the axes"
+                    f"the array {list(shape)} is already complex; drop '{paired}' from the axes"
                     if paired
-                    else f"the array {list(shape)} is real, and a channel is complex; if one axis "
-                    "holds real and imaginary parts, name it 'complex'"
+                    else f"the array {list(shape)} is real, and a channel is complex; "
+                    + _advice_on_pairs(self.variable)
                 )
             check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
             if names[0] == joined and len(shape) < len(names):
@@ -160,6 +176,19 @@ def _is_prediction(path: Path, contents: Contents) -> bool:
         return {"method", "steps"} <= set(json.loads(contents.description or "{}"))
 
 
+def _advice_on_target(files: list[Path]) -> str | None:
+    """Say how to read files whose names mark a history and what follows it."""
+    words = {file: set(re.findall("[a-z]+", file.stem.lower())) for file in files}
+    pasts, futures = ([x.name for x in files if words[x] & kind] for kind in (_PAST, _FUTURE))
+    if not (pasts and futures) or set(pasts) & set(futures):
+        return None
+    nearest = difflib.get_close_matches(pasts[0], futures, 1, 0)[0]
+    return (
+        f"by their names, {pasts[0]} holds histories and {', '.join(futures):.200} what follows "
+        f"them; read {pasts[0]} alone, with one of those as its target: --target {nearest}"
+    )
+
+
 class Parts:
     """Several files, one after the other: as more users, or as more samples of the same users."""
 
@@ -194,13 +223,21 @@ class Parts:
                 else Layout(("time", *layout.names), (size, *layout.sizes))
             )
 
+        named = _advice_on_target(files)
         for part in self._parts:
             if sized(part.layout, 1) != sized(first.layout, 1):
+                advice = "cut them to one shape, or name only matching files with a pattern"
+                if part.layout.resized(1) == first.layout.resized(1):
+                    advice += (
+                        ". If one holds what follows each history of the other, give it as the "
+                        "target (--target); for the parts of one log, give join as time"
+                    )
                 raise ValueError(
                     f"{part.path} has the shape {list(part.layout.sizes)}, and {first.path} has "
-                    f"{list(first.layout.sizes)}; cut them to one shape, name only matching "
-                    "files with a pattern, or give join as time for the parts of one log"
+                    f"{list(first.layout.sizes)}; {named or advice}"
                 )
+        if named:
+            warnings.warn(f"{path}: its files are joined along {join}, but {named}", stacklevel=4)
         sizes = (part.layout.shape[self._axis] for part in self._parts)
         self._starts = [0, *itertools.accumulate(sizes)]
         self.path, self.description = path, first.description

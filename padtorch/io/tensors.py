@@ -34,9 +34,9 @@ def from_axes(values: Tensor, axes: str, array: PanelArray | None = None) -> Ten
     names, order = _resolved(axes, array)
     layout = Layout.fit(names, tuple(values.shape), matlab=False)
     values = values.permute(layout.permutation())
-    if "complex" in layout.names:
+    if layout.pair:
         parts = values.to(torch.promote_types(values.dtype, torch.float32))
-        values = torch.complex(*parts.unbind(-1))
+        values = (torch.complex if layout.pair == "complex" else torch.polar)(*parts.unbind(-1))
     channel = values.reshape(layout.shape)
     check_channel(channel, "values")
     return channel if order is None else channel[:, :, :, order]
@@ -67,8 +67,10 @@ def to_axes(
         )
     if order is not None:
         channel = channel[..., order.argsort(), :]
-    if "complex" in layout.names:
+    if layout.pair == "complex":
         channel = torch.stack([channel.real, channel.imag], -1)
+    elif layout.pair:
+        channel = torch.stack([channel.abs(), channel.angle()], -1)
     ours = layout.permutation()
     parted = channel.reshape([layout.sizes[axis] for axis in ours])
     return parted.permute([ours.index(axis) for axis in range(len(ours))])

@@ -5,6 +5,7 @@ import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from padtorch.channel.sounding import Sounding
@@ -12,6 +13,7 @@ from padtorch.io.atomic import atomic_path
 
 WEIGHTS_VERSION = 2
 _KEY = "padtorch_weights"
+_FINGERPRINTS = "padtorch_fingerprints"  # Beside the description, where any release passes over it.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class WeightsInfo:
         history: The shortest and the longest history that it was trained on.
         trained_on: The settings of the training data, for the reader.
         task: What it was given and scored on. Files of version 1 record none.
+        fingerprints: Those of the samples that it was trained on, if they came from a file.
     """
 
     class_path: str
@@ -33,6 +36,7 @@ class WeightsInfo:
     history: list[int]
     trained_on: dict[str, Any] = field(default_factory=dict)
     task: dict[str, Any] | None = None
+    fingerprints: str = field(default="", repr=False)
 
     @property
     def trained_unevenly(self) -> bool:
@@ -51,12 +55,15 @@ def write_weights(
     from safetensors.torch import save
 
     content = {"format_version": WEIGHTS_VERSION, **asdict(info)}
+    beside = {_FINGERPRINTS: text} if (text := content.pop("fingerprints")) else {}
     if info.task is None:  # The oldest version that holds it all.
         content = {key: x for key, x in content.items() if key != "task"} | {"format_version": 1}
     description = json.dumps(content)
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    # Safetensors has no complex128.
+    copies |= {name: x.to(torch.complex64) for name, x in copies.items() if x.is_complex()}
     with atomic_path(path, overwrite) as temporary:
-        temporary.write_bytes(save(copies, {_KEY: description}))
+        temporary.write_bytes(save(copies, {_KEY: description} | beside))
 
 
 def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], WeightsInfo]:
@@ -66,11 +73,12 @@ def read_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], Weigh
     advice = "use the weights.safetensors that `padtorch train` writes"
     try:
         with safe_open(path, "pt") as file:
-            description = json.loads((file.metadata() or {})[_KEY])
+            metadata = file.metadata() or {}
+            description = json.loads(metadata[_KEY])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         version = description.pop("format_version")
         if version in range(1, WEIGHTS_VERSION + 1):
-            return tensors, WeightsInfo(**description)
+            return tensors, WeightsInfo(**description, fingerprints=metadata.get(_FINGERPRINTS, ""))
     except SafetensorError as error:
         raise ValueError(f"{path} is not a whole safetensors file ({error}); {advice}") from error
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:

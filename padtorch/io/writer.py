@@ -127,7 +127,7 @@ def channel_writer(
     """
     target = Path(path)
     opener = _format(target)
-    kind = dtype.to_real() if "complex" in layout.names else dtype
+    kind = dtype.to_real() if layout.pair else dtype
     stored = torch.empty(0, dtype=kind, device="cpu").numpy()
     size = math.prod(layout.sizes) * stored.itemsize
     check_file_size(size, str(target))

@@ -70,7 +70,7 @@ def nmse(
     return 10 * value.log10() if db else value
 
 
-def _turn_onto(estimate: Tensor, truth: Tensor) -> Tensor:
+def turn_onto(estimate: Tensor, truth: Tensor) -> Tensor:
     """Give each sample of ``estimate`` the complex gain and the timing that fit ``truth`` best."""
     estimate, scale = unit_power(estimate), item_scale(truth)
     products = widen((estimate.conj() * rescale(truth, 1 / scale)).sum((2, 3)))
@@ -97,7 +97,7 @@ def aligned_nmse(
     True
     """
     check_pair(predicted, actual)
-    turned = map_chunks(_turn_onto, predicted, actual, item_dims=4)
+    turned = map_chunks(turn_onto, predicted, actual, item_dims=4)
     return nmse(turned, actual, per_step=per_step, per_user=per_user, db=db)
 
 

@@ -13,6 +13,7 @@ from padtorch.core.precision import guarded
 from padtorch.functional.linalg.solvers import inverse, regularize, solve
 from padtorch.metrics.accuracy import check_pair, mean_over_live
 from padtorch.metrics.eigenbeam import eigenbeam
+from padtorch.metrics.user_axis import warn_if_users_are_samples
 
 _AXES = "user, rx, tx, freq"
 _RIDGE = 1e-11  # Lets users with the same direction share it, as a pseudo-inverse would.
@@ -87,7 +88,9 @@ def irc_rate(channel: Tensor, precoder: Tensor, snr_db: float | Sequence[float])
     return rate if isinstance(snr_db, Sequence) else rate[0]
 
 
-def ezf_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
+def ezf_rate(
+    predicted: Tensor, actual: Tensor, snr_db: float = 20.0, *, user_dim: int | None = None
+) -> Tensor:
     """Return the rate in bit/s/Hz when precoding on ``predicted`` and sending over ``actual``.
 
     Each user gets one stream and an equal share of a total power of 1. Gradients stay finite at
@@ -98,9 +101,12 @@ def ezf_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
         actual: The same shape. ``snr_db`` is the SNR where it has unit power per entry, which
             :func:`padtorch.normalize_power` gives it.
         snr_db: The receiver noise is ``10^(-snr_db / 10)``.
+        user_dim: The axis of the users who are served together: 0 for the ``[user, time, rx, tx,
+            freq]`` that a predictor returns. Without it they lie just before ``rx``, and a warning
+            says if that axis seems to be time.
 
     Returns:
-        ``[..., user]``.
+        One rate for each place on the axes before ``rx``: ``[..., user]``, or ``[user, time]``.
 
     >>> channel = torch.ones(1, 1, 3, 1, dtype=torch.complex64)
     >>> ezf_rate(channel, channel, snr_db=0.0)  # log2(1 + 3)
@@ -111,4 +117,14 @@ def ezf_rate(predicted: Tensor, actual: Tensor, snr_db: float = 20.0) -> Tensor:
     def rate(estimate: Tensor, truth: Tensor) -> Tensor:
         return irc_rate(truth, ezf_precoder(estimate).to(truth.dtype), snr_db)
 
-    return map_chunks(rate, predicted, actual, item_dims=4, cost=2)
+    if user_dim is None:
+        warn_if_users_are_samples(actual)
+        user_dim = -4
+    if user_dim not in range(-actual.ndim, actual.ndim) or user_dim % actual.ndim > actual.ndim - 4:
+        raise ValueError(
+            f"user_dim must be one of the axes before rx, tx and freq, found {user_dim!r} for the "
+            f"shape {list(actual.shape)}"
+        )
+    axis = user_dim % actual.ndim
+    pair = predicted.movedim(axis, -4), actual.movedim(axis, -4)
+    return map_chunks(rate, *pair, item_dims=4, cost=2).movedim(-1, axis)

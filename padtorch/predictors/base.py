@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from padtorch.channel.array import PanelArray
+from padtorch.channel.array import checked_array as checked_array
 from padtorch.core.checks import Horizon, check_int, check_share, horizon_argument, horizon_steps
 from padtorch.core.history import Forecast, History
 
@@ -121,13 +121,6 @@ class Forecaster(Predictor, SoundingLayer):
 
     def _options(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("max_doppler", "max_history", *names)}
-
-
-def checked_array(array: PanelArray) -> PanelArray:
-    """Return ``array`` if it is one."""
-    if not isinstance(array, PanelArray):
-        raise TypeError(f"array must be the base station's PanelArray, found {array!r}")
-    return array
 
 
 def checked_order(order: int | None) -> int | None:

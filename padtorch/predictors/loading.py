@@ -215,3 +215,11 @@ def weights_files(specs: Iterable[Any]) -> list[str]:
     """List the files that these specs read."""
     sources = (spec.get("class_path") if isinstance(spec, Mapping) else spec for spec in specs)
     return [source for source in sources if isinstance(source, str) and os.path.isfile(source)]
+
+
+def training_fingerprints(module: nn.Module) -> list[str]:
+    """List the fingerprints of the samples on which a module and its parts were trained."""
+    loaded = (getattr(part, "trained_for", None) for part in module.modules())
+    found = [info.fingerprints for info in loaded if isinstance(info, WeightsInfo)]
+    found += [getattr(part, "_fingerprints", "") for part in module.modules()]  # From `fit`.
+    return [text for text in found if text]

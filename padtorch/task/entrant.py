@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from padtorch.channel.array import PanelArray
+from padtorch.channel.sounding import Sounding
 from padtorch.core.checks import is_whole
 from padtorch.core.elementary import item_rms, nonzero, rescale
 from padtorch.core.history import History, warn_of_units
@@ -31,6 +32,7 @@ from padtorch.predictors.wrappers.resampled import NearestTone
 from padtorch.task import wording
 from padtorch.task.building import needs_grid
 from padtorch.task.earlier import earlier_spacing, keeps_earlier_terms
+from padtorch.task.precisions import mixed_precisions_explained
 from padtorch.task.task import Repaired, Task
 
 
@@ -94,6 +96,12 @@ class Entrant:
         """Say what the model gets and predicts."""
         return wording.given(self.task, self.spacing)
 
+    def _has_met(self, sounding: Sounding) -> bool:
+        """Tell whether the weights' mix of links has this pattern, with any processing delay."""
+        links = getattr(self.trained_for, "trained_on", {}).get("mix", {}).get("links", ())
+        delay = {"delay_slots": sounding.delay_slots}
+        return any(Sounding(**link["sounding"] | delay) == sounding for link in links)
+
     def caveats(self, name: str) -> list[str]:
         """Say in sentences where the model does not meet the task on equal terms."""
         found, task = [], self.task
@@ -101,6 +109,8 @@ class Entrant:
         one_task = record and not record["mixed"]
         if one_task and (changes := wording.differences(Task.from_record(record), task)):
             found.append(f"{name} was trained for another task: {'; '.join(changes)}.")
+        if record and task.sounding != Sounding() and self._has_met(task.sounding):
+            found.append(f"{name} was trained on this sounding pattern, among others.")
         if self.spacing not in (None, task.spacing):
             why = "as it was trained" if self.earlier else "so that it reaches the last step"
             found.append(f"{name} gets {self.describe()}, {why}.")
@@ -126,6 +136,15 @@ class Entrant:
         count = self.task.even_samples(given.data.shape[-4], self.spacing)
         times = None if given.times is None else given.times / self.spacing
         return History(resample(given.data, count, times, given.observed))
+
+    @property
+    def prepares(self) -> bool:
+        """Whether a history is repaired or resampled before the model gets it."""
+        return self.task.repairs.align or self.task.repairs.fill_gaps or self.spacing is not None
+
+    def prepared(self, given: Repaired) -> Repaired:
+        """Do what :meth:`predict` does first, so that its cost can be told from the model's."""
+        return given if given.usable else Repaired(self._usable(given.history), given.held, True)
 
     def _told(self, steps: Sequence[float] | None) -> tuple[float, ...] | None:
         """Return the steps to call the model with, or None if it has its own."""
@@ -167,7 +186,8 @@ class Entrant:
         copies = given.mapped(Tensor.clone)
         on_array = self.array is not None and takes(self.module, "array")
         options: dict[str, Any] = {"array": self.array} if on_array else {}
-        result = call(self.module, copies, self._told(steps), forecast, **options)
+        with mixed_precisions_explained(given):
+            result = call(self.module, copies, self._told(steps), forecast, **options)
         future, *error = result if forecast else [result]
         users, _, rx, tx, tones = given.data.shape
         count = len(self.task.steps if steps is None else steps)
@@ -197,7 +217,7 @@ class Entrant:
             steps: ``[user, steps]`` in periods, if they differ from window to window.
             forecast: Call the model's ``forecast``.
         """
-        history, size = self._usable(given.history), None
+        history, size = self.prepared(given).history, None
         if self.task.measured and not self.earlier:  # A file may have any scale.
             size = _rms(history)
             history = history._replace(data=rescale(history.data, 1 / size))

@@ -46,9 +46,10 @@ def comparable(
     predicted: Tensor, target: Tensor, mask: Tensor | None, repairs: Repairs
 ) -> tuple[Tensor, Tensor]:
     """Return both as they are scored: zero outside the ``mask``, and with the same jumps."""
+    exact = predicted is target
     if mask is not None:
         predicted, target = predicted * mask, target * mask
-    return with_antenna_phases(predicted, target, repairs), target
+    return target if exact else with_antenna_phases(predicted, target, repairs), target
 
 
 def user_errors(predicted: Tensor, target: Tensor, aligned: bool) -> Tensor:

@@ -23,6 +23,7 @@ class Repaired(NamedTuple):
 
     history: History
     held: HeldTones | None = None
+    usable: bool = False  # It has been through one model's `Entrant.prepared` too.
 
 
 def _nearest(value: float) -> int:

@@ -1,6 +1,8 @@
 """Training data: drawn on the training device, drawn by a function, or read from a file."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
@@ -69,7 +71,7 @@ class ChannelDataModule(LightningDataModule):
         drops: Drops in a batch, on each device.
         epoch_batches: Batches between validations and checkpoints.
         validation_drops: Drops to validate on.
-        seed: Of the training and validation streams, and of a file's split.
+        seed: Of the training stream, and of what a model draws from torch, as for dropout.
         file: Train on this channel file instead of the generator. In Python also a tensor, an
             array, a ChannelFile, or a function draw(users, steps, generator=).
         axes: The file's axes, or a preset.
@@ -96,7 +98,11 @@ class ChannelDataModule(LightningDataModule):
         per_tone: Align each tone's phase on its own, as eigenvectors need.
         modulus: The value at which the file's times wrap.
         join: Whether a folder's files are more users (batch), or follow each other in time.
+        validation_seed: Of the validation stream and a file's split, so that runs with different
+            seeds can be compared. By default 0; a resumed run keeps its own.
     """
+
+    _seeds_torch = False
 
     def __init__(
         self,
@@ -135,6 +141,7 @@ class ChannelDataModule(LightningDataModule):
         per_tone: bool = False,
         modulus: float | None = None,
         join: str | None = None,
+        validation_seed: int | None = None,
     ) -> None:
         align, aligned = align or aligned, False
         self.arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
@@ -175,7 +182,11 @@ class ChannelDataModule(LightningDataModule):
             self.file = file = file.with_array(array)
             self.array = file.panel_array()
             self.cutter = file_cutter(file, self.cutter, horizon is None)
-            self.split = FileSplit(file, self.cutter, validation_share, seed)
+        self.chose_validation_seed = validation_seed is not None
+        self.set_validation_seed(validation_seed or 0)
+        if self.file is not None and self.split.overlap:
+            advice = "Those that share samples stay on one side of the split"
+            warnings.warn(f"{self.file.path}: {self.split.overlap}. {advice}", stacklevel=2)
         periods = (
             self.cutter.periods if self.file is None else furthest_steps(self.file, self.cutter)
         )
@@ -196,6 +207,13 @@ class ChannelDataModule(LightningDataModule):
         if sample_snr_db == "auto":
             sample_snr_db = USUAL_SNR_DB if self.file is None else None
         self.set_noise(sample_snr_db)
+
+    def set_validation_seed(self, seed: int) -> None:
+        """Choose the validation set."""
+        check_int(seed, "validation_seed", low=0)
+        self.validation_seed = self.arguments["validation_seed"] = seed
+        if self.file is not None:
+            self.split = FileSplit(self.file, self.cutter, self.arguments["validation_share"], seed)
 
     def set_noise(self, snr_db: float | tuple[float, float] | None) -> None:
         """Choose the noise that is added to each history."""
@@ -279,9 +297,10 @@ class ChannelDataModule(LightningDataModule):
 
     def drop(self, stream: StreamName, index: int, device: torch.device | str = "cpu") -> Drop:
         """Return the drop at this position of a stream. Validation is the same on every device."""
-        choices = stream_generator(self.seed, stream, index, 0)
+        seed = self.seed if stream == "train" else self.validation_seed
+        choices = stream_generator(seed, stream, index, 0)
         on_cpu = stream == "validation" or self.draw is not None
-        draws = stream_generator(self.seed, stream, index, 1, device="cpu" if on_cpu else device)
+        draws = stream_generator(seed, stream, index, 1, device="cpu" if on_cpu else device)
         link = self.mix.draw_link(choices) if self.file is None and self.draw is None else None
         cutter, task = self._setting(link, choices)
         window, array = self._clean(stream, cutter, link, choices, draws, device)
@@ -310,6 +329,27 @@ class ChannelDataModule(LightningDataModule):
         assert self.trainer is not None
         return range(-(-self.validation_drops // self.trainer.world_size))
 
+    @contextmanager
+    def seeding_torch(self, device: torch.device) -> Iterator[None]:
+        """Let each batch seed torch's global generator, and put the caller's state back after.
+
+        Dropout draws from it, and so may a user's function. Both then follow from the position in
+        the run, as the data does.
+        """
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            self._seeds_torch = True
+            try:
+                yield
+            finally:
+                self._seeds_torch = False
+
+    def _seed_torch(self, seed: int, stream: StreamName, index: int, device: torch.device) -> None:
+        if self._seeds_torch:
+            value = stream_generator(seed, stream, index, 2).initial_seed()
+            torch.default_generator.manual_seed(value)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index].manual_seed(value)
+
     def transfer_batch_to_device(
         self, batch: int, device: torch.device, dataloader_idx: int
     ) -> list[Drop]:
@@ -318,9 +358,11 @@ class ChannelDataModule(LightningDataModule):
         assert trainer is not None
         if not trainer.training:
             index = batch * trainer.world_size + trainer.global_rank
+            self._seed_torch(self.validation_seed, "validation", index, device)
             return [self.drop("validation", index, device)] if index < self.validation_drops else []
         # The loop's own count, unlike the loader's, goes on from a checkpoint within an epoch.
         done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
         step = trainer.current_epoch * self.epoch_batches + done
         first = (step * trainer.world_size + trainer.global_rank) * self.drops
+        self._seed_torch(self.seed, "train", first, device)
         return [self.drop("train", first + at, device) for at in range(self.drops)]

@@ -4,13 +4,15 @@ import inspect
 import json
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from padtorch.core.checks import Horizon, horizon_steps
+from padtorch.io.fingerprints import encoded
 from padtorch.io.weights import WeightsInfo
 from padtorch.predictors.learned.base import LearnedPredictor, NetworkPredictor
 from padtorch.predictors.learned.hybrid import Hybrid
-from padtorch.predictors.loading import Spec, module_class, split_spec
+from padtorch.predictors.loading import Spec, module_class, split_spec, training_fingerprints
 from padtorch.predictors.wrappers.adapter import Adapter
 from padtorch.task import Entrant
 from padtorch.training.data import ChannelDataModule
@@ -83,4 +85,7 @@ def describe_weights(
         options.pop("version", None)  # The tensors tell it.
     task = entrant.task.record() | {"built_for": built_for, "told": told}
     task["mixed"] = bool(data.mix.links)  # Then no one task is its own.
-    return WeightsInfo(source, options, steps, history, about, None if entrant.earlier else task)
+    own_samples = np.zeros((0, 0), np.uint64) if data.file is None else data.split.fingerprints
+    seen = encoded(own_samples, training_fingerprints(predictor))
+    recorded = None if entrant.earlier else task
+    return WeightsInfo(source, options, steps, history, about, recorded, seen)

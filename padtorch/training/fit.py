@@ -104,6 +104,19 @@ def _as_module(model: Any, data: ChannelDataModule, earlier: bool) -> PredictorM
     return module
 
 
+def _keep_own_settings(data: ChannelDataModule, saved: dict[str, Any]) -> bool:
+    """Give a resumed run what it had by default, and tell whether its loss must change even so."""
+    before = (saved.get("callbacks", {}).get("Report", {}).get("settings") or {}).get("data", {})
+    if data.usual_noise and not before:
+        data.set_noise(USUAL_SNR_DB)  # Runs that saved no settings added this to files too.
+    own_seed = before.get("validation_seed", before.get("seed", data.seed))
+    if not data.chose_validation_seed and own_seed != data.validation_seed:
+        data.set_validation_seed(own_seed)
+    # Runs without that seed also left an aligned output's gain free, and parted overlapping users.
+    overlap = data.file is not None and data.split.overlap is not None
+    return "validation_seed" not in before and (data.repairs.align or overlap)
+
+
 def _compare(saved: dict[str, Any], settings: dict[str, Any], module: PredictorModule) -> bool:
     """Warn of settings that differ from the checkpoint's, and tell whether the loss changes."""
     before = saved.get("callbacks", {}).get("Report", {}).get("settings")
@@ -128,7 +141,7 @@ def _stages(
     runner: Trainer, module: PredictorModule, report: Report, checkpoint: Path | None
 ) -> None:
     """Validate, train and validate again, in each process of a run."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), report.data.seeding_torch(runner.strategy.root_device):
         for noise in _NEEDLESS_WARNINGS:
             warnings.filterwarnings("ignore", f".*{noise}")
         if checkpoint is None:
@@ -180,12 +193,7 @@ def fit(
             f"{folder} holds a run; {resume}choose another output, or allow it with overwrite"
         )
     source = _as_data(data, model.get("predictor") if isinstance(model, Mapping) else model)
-    if (
-        saved
-        and source.usual_noise
-        and not saved.get("callbacks", {}).get("Report", {}).get("settings")
-    ):
-        source.set_noise(USUAL_SNR_DB)  # Runs that saved no settings added this to files too.
+    other_loss = saved is not None and _keep_own_settings(source, saved)
     module = _as_module(model, source, (saved or {}).get("padtorch_format_version") == 1)
     inputs = [
         *weights_files([module.hparams["predictor"]]),
@@ -198,7 +206,7 @@ def fit(
 
     talks = options.get("enable_progress_bar") is not False
     redirected = not sys.stdout.isatty() and "ipykernel" not in sys.modules
-    changed = saved is not None and _compare(saved, settings, module)
+    changed = (saved is not None and _compare(saved, settings, module)) or other_loss
     report = Report(folder, source, settings, talks and redirected, changed, replaces)
     given = options.get("callbacks") or []
     callbacks = [report, *(given if isinstance(given, list) else [given])]
@@ -230,5 +238,7 @@ def fit(
     else:
         _stages(runner, module, report, checkpoint)
     if module.is_instance and runner.is_global_zero:
-        module.trained().load_state_dict(read_weights(folder / WEIGHTS_NAME)[0])
+        best_weights, info = read_weights(folder / WEIGHTS_NAME)
+        module.trained().load_state_dict(best_weights)
+        vars(module.trained())["_fingerprints"] = info.fingerprints  # For `evaluate`.
     return folder / WEIGHTS_NAME

@@ -1,8 +1,10 @@
 """What a model's prediction of one drop is worth: the losses, and the figures of validation."""
 
+from types import MappingProxyType
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
 
 from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
@@ -15,6 +17,8 @@ from padtorch.task.scoring import comparable, scored_entries, user_errors
 _NMSE_FLOOR = 3e-5  # Errors below -45 dB are not worth pursuing at the cost of other users.
 _ERROR_FLOOR = 1e-6  # Errors below -60 dB are alike to any link.
 _TAIL = 3.0  # The shape of the error's distribution: the smaller, the less a rare jump counts.
+_FREE_LEVEL_DB = 1.0  # A good estimator shrinks what it is unsure of, so this much costs nothing.
+_PER_DECIBEL = MappingProxyType({"nmse": 1.0, "rate": 0.2, "sgcs": 0.02})  # In each loss's unit.
 
 
 class Outcome(NamedTuple):
@@ -42,8 +46,8 @@ class Outcome(NamedTuple):
     def rates(self, snr_db: float) -> Tensor:
         """Return each user's mean rate in the scored slots. No more are served than antennas."""
         users = self.target.shape[-2]
-        predicted, target = (x[:users].transpose(0, 1) for x in self._at(self.scored))
-        return ezf_rate(predicted, target, snr_db).mean(0)
+        predicted, target = (x[:users] for x in self._at(self.scored))
+        return ezf_rate(predicted, target, snr_db, user_dim=0).mean(1)
 
     def _surprise(self, stated: Tensor) -> Tensor:
         """Return the negative log-likelihood of the real errors ``e``, for the stated ones ``s``.
@@ -58,9 +62,22 @@ class Outcome(NamedTuple):
         excess = (real + _ERROR_FLOOR) / (stated[:, self.served] + _ERROR_FLOOR)
         return ((_TAIL + 1) * (excess / _TAIL).log1p() - excess.log()).mean()
 
+    def _wrong_level(self) -> Tensor:
+        """Return a Huber loss on the users' mean level over the target's, in dB.
+
+        An aligned loss forgives any gain, so the output's scale would wander. The target's gain is
+        new with each sample, but on average it is that of the newest sounding.
+        """
+        predicted, target = (abs2(x).mean((1, 2, 3, 4)) for x in self._at(self.served))
+        level_db = 10 * (predicted / target + _ERROR_FLOOR).log10().mean()
+        excess = (level_db.abs() - _FREE_LEVEL_DB).relu()
+        return smooth_l1_loss(excess, excess.new_zeros(()))
+
     def loss(self, name: str, snr_db: float) -> Tensor:
-        """Return the loss of this name, plus that of a stated error."""
+        """Return the loss of this name, plus those of a free gain and of a stated error."""
         accuracy = self._inaccuracy(name, snr_db)
+        if self.aligned:
+            accuracy = accuracy + _PER_DECIBEL[name] * self._wrong_level()
         return accuracy if self.stated is None else accuracy + self._surprise(self.stated)
 
     def _inaccuracy(self, name: str, snr_db: float) -> Tensor:

@@ -10,6 +10,7 @@ from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_choice, check_range, horizon_steps
+from padtorch.core.elementary import widen
 from padtorch.io.weights import WeightsInfo
 from padtorch.predictors.base import set_horizon
 from padtorch.predictors.loading import build_predictor
@@ -121,8 +122,36 @@ class PredictorModule(LightningModule):
 
     def training_step(self, batch: list[Drop]) -> Tensor:
         loss = self.batch_loss(batch)
+        self._last_loss = loss.detach()
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """Stop before a gradient that is not finite spoils the weights."""
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            return  # It skips such steps, which are part of finding its scale.
+        named = {
+            name: x.grad for name, x in self.predictor.named_parameters() if x.grad is not None
+        }
+        finite = [x.isfinite().all() for x in (self._last_loss, *named.values())]
+        loss_is_finite, *gradients_are = torch.stack(finite).tolist()
+        if all(gradients_are):
+            return
+        step = self.global_step + 1
+        if not loss_is_finite:
+            raise ValueError(
+                f"the training loss is not finite at step {step}; lower the learning_rate"
+            )
+        raise ValueError(
+            f"at step {step} the loss is finite, but the gradient of "
+            f"{list(named)[gradients_are.index(False)]} is not. The likely cause is sqrt, atan2, "
+            "log or a power at an exact zero, as on empty tones, lost samples or what was not "
+            "observed; add a small constant there, as in (x + 1e-12).sqrt()"
+        )
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision == "64-true":  # Lightning widens only the real weights.
+            self._apply(lambda x: widen(x) if x.is_complex() else x)
 
     def validation_step(self, batch: list[Drop]) -> None:
         for drop in map(self._prepared, batch):

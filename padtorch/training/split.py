@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from padtorch.channel.mix import pick
 from padtorch.channel.seeds import stream_generator
 from padtorch.channel.windows import Cutter
 from padtorch.io.channel_file import ChannelFile
+from padtorch.io.fingerprints import along_track, fingerprints, overlap_note, tracks
 from padtorch.io.windows import whole_targets
 
 
@@ -15,25 +17,53 @@ def _shuffled(count: int, generator: torch.Generator) -> list[int]:
     return torch.randperm(count, generator=generator, device="cpu").tolist()
 
 
+def _held_count(count: int, share: float) -> int:
+    return min(count - 1, max(1, round(share * count)))
+
+
+def _parted(
+    keys: np.ndarray, track: np.ndarray, share: float, generator: torch.Generator
+) -> tuple[list[int], list[int]]:
+    """Return the places of the users to validate on and to train on, which share no sample.
+
+    Whole tracks are held out. Of a single one its end is, and its neighbours are left out, unless
+    that would leave nothing.
+    """
+    if count := int(track.max()):
+        rank = np.argsort(_shuffled(count + 1, generator))[track]
+        order, held = rank.argsort(kind="stable"), (rank < _held_count(count + 1, share)).sum()
+        return order[:held].tolist(), order[held:].tolist()
+    end, rest = np.split(along_track(keys), [_held_count(len(keys), share)])
+    apart = ~(np.isin(keys[rest], keys[end]) & (keys[rest] != 0)).any(1)
+    return end.tolist(), (rest[apart] if apart.any() else rest).tolist()
+
+
 class FileSplit:
     """Splits by user; or one long recording in time, with a gap of one window before validation.
+
+    Users that share samples, as overlapping windows of one track do, stay on one side.
 
     Attributes:
         users: Those of ``"train"`` and of ``"validation"``.
         spans: The samples of each.
         summary: The split in a few words.
+        overlap: What is to be said of users that overlap, if any do.
+        fingerprints: ``[user, n]``, those of the samples to train on.
     """
 
     def __init__(self, file: ChannelFile, cutter: Cutter, share: float, seed: int) -> None:
         self._file, live, samples = file, file.live_users(), file.shape[1]
         self._starts: dict[tuple[str, int, int], Sequence[int]] = {}
+        keys = fingerprints(file, live)
+        self.overlap = overlap_note(track := tracks(keys))
         if len(live) > 1:
-            order = _shuffled(len(live), stream_generator(seed, "dataset"))
-            held = min(len(live) - 1, max(1, round(share * len(live))))
-            users = [live[at] for at in order]
-            self.users = {"validation": users[:held], "train": users[held:]}
-            self.spans = dict.fromkeys(self.users, range(samples))
-            self.summary = f"{len(live) - held} users, and {held} to validate"
+            held, rest = _parted(keys, track, share, stream_generator(seed, "dataset"))
+            self.users = {
+                "validation": [live[at] for at in held],
+                "train": [live[at] for at in rest],
+            }
+            self.spans, self.fingerprints = dict.fromkeys(self.users, range(samples)), keys[rest]
+            self.summary = f"{len(rest)} users, and {len(held)} to validate"
             return
         length = cutter.length
         file.require_samples(
@@ -42,6 +72,7 @@ class FileSplit:
         first = samples - min(samples - 2 * length, max(length, round(share * samples)))
         self.users = {"validation": live, "train": live}
         self.spans = {"validation": range(first, samples), "train": range(first - length)}
+        self.fingerprints = keys[:, : first - length - 1]
         self.summary = f"samples 0 to {first - length - 1}, and from {first} on to validate"
 
     def __getitem__(self, stream: str) -> list[int]:

@@ -92,6 +92,15 @@ def test_noise_takes_its_level_from_any_device(place):
     assert_near(plain.cpu(), pt.add_noise(PAST, snr_db, generator=seeded()), 1e-6)
 
 
+def test_the_rate_looks_at_its_users_only_once():
+    past = PAST[:, :4].to(SIM)
+    with pytest.warns(UserWarning, match="consecutive samples"):
+        pt.ezf_rate(past, past)
+    with recorded() as waits:
+        pt.ezf_rate(past, past)
+    assert not waits
+
+
 def new_tracker(**options):
     return pt.Tracker(ARRAY, [2], max_paths=32, **options)
 

@@ -41,7 +41,8 @@ _PREDICTABLE_DB = -1.0  # With no NMSE below this, nothing can be predicted.
 _FEWEST_TONES = 8  # With fewer, a phase for each antenna fits any channel.
 _FEWEST_ANTENNAS = 3  # Likewise, a phase for each tone.
 _RANDOM_PHASE_DEG = 60.0
-_CANDIDATES = ("hold-last", "pooled-pad", "spectral-pad", "hybrid", "off-grid-pad")  # By cost.
+# By cost.
+_CANDIDATES = ("hold-last", "kalman", "pooled-pad", "spectral-pad", "hybrid", "off-grid-pad")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Diagnosis:
         gain_step_db: The size of steps in the gain of all antennas, or 0 if there are none.
         antenna_gain_step_db: The same for single antennas.
         fills_band: Whether the Doppler spectrum reaches the edge of what the soundings resolve.
+        copied_antennas: Under ``"rx"`` and ``"tx"``, those that repeat an earlier one exactly.
     """
 
     snr_db: float
@@ -87,6 +89,7 @@ class Diagnosis:
     gain_step_db: float = 0.0
     antenna_gain_step_db: float = 0.0
     fills_band: bool = False
+    copied_antennas: dict[str, list[int]] = field(default_factory=dict)
 
     def lines(self) -> list[str]:
         """Return the findings as text."""
@@ -95,9 +98,11 @@ class Diagnosis:
             if self.phase_jitter_deg > _RANDOM_PHASE_DEG
             else f"{self.phase_jitter_deg:.1f} degrees"
         )
-        dead = "; ".join(
-            f"{axis} {_runs(found)}" for axis, found in self.dead_antennas.items() if found
+        dead, copied = (
+            "; ".join(f"{axis} {_runs(found)}" for axis, found in antennas.items() if found)
+            for antennas in (self.dead_antennas, self.copied_antennas)
         )
+        copies = f"Copied antennas: {copied}. Their noise is copied too, so leave them out"
         flags = [f"--{name}" for name, wanted in vars(self.repairs).items() if wanted is True]
         kind = "Aligned NMSE" if self.repairs.align else "NMSE"
         ahead = "one sample" if self.horizon == 1 else f"{self.horizon} samples"
@@ -122,6 +127,7 @@ class Diagnosis:
             f"Empty tones: {_runs(self.empty_tones)}",
             f"Junk tones: {_runs(self.junk_tones)}",
             f"Dead antennas: {dead or 'none'}",
+            *[copies] * bool(copied),
             f"{kind} {ahead} ahead (dB): "
             + ", ".join(f"{k} {v:.1f}" for k, v in self.scores.items()),
             advice,
@@ -143,6 +149,13 @@ def _weak(power: Tensor, sounded: Tensor, axis: int) -> Tensor:
     total, count = (x.transpose(0, axis).flatten(1).sum(1) for x in (power, sounded))
     level = total / nonzero(count)
     return (count > 0) & (level <= level.quantile(0.75) * 10 ** (-_DEAD_DB / 10))
+
+
+def _copies(windows: Tensor, axis: int) -> list[int]:
+    """List the antennas along an axis that are not all zero, and equal an earlier one."""
+    first: dict[bytes, int] = {}
+    antennas = enumerate(windows.transpose(0, axis).numpy(force=True))
+    return [at for at, x in antennas if x.any() and first.setdefault(x.tobytes(), at) != at]
 
 
 def _jitter(given: History, aligned: Tensor) -> tuple[float, float]:
@@ -318,6 +331,7 @@ def diagnose(
         horizon,
         *steps_db,
         related and fills_band(History(history, window.times, sound), array),
+        {"rx": _copies(windows, 2), "tx": _copies(windows, 3)},
     )
 
 

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -14,7 +14,7 @@ from padtorch.core.checks import band_tones, typed_steps
 from padtorch.evaluation.reporting.rows import Comparison, Row
 from padtorch.evaluation.reporting.styles import styles
 from padtorch.evaluation.reporting.sweeps import Sweep, find_sweeps
-from padtorch.evaluation.reporting.tables import COLUMNS, shown_rows
+from padtorch.evaluation.reporting.tables import COLUMNS
 from padtorch.io.figures import Picture, plain
 
 _MAX_PANELS = 24
@@ -49,6 +49,7 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
 def _by_case(
     results: Comparison, x_label: str, y_label: str, curve: Callable[[Row], tuple[Any, list[float]]]
 ) -> Figure:
+    results = results.shown()
     cases = [case for case in results.cases if any(curve(row)[1] for row in results.of_case(case))]
     cases, looks = cases[:_MAX_PANELS], styles(results)
     figure, panels = _panels(len(cases))
@@ -112,9 +113,7 @@ def rate_against_snr(results: Comparison) -> Figure:
 
 
 def error_against_horizon(results: Comparison) -> Figure:
-    """Plot the NMSE against the step. It means nothing in an aligned case, so others go first."""
-    coherent = {name: case for name, case in results.cases.items() if not case.get("aligned")}
-    results = replace(results, cases=coherent or results.cases)
+    """Plot the NMSE against the step."""
     figure = _by_case(
         results, "Steps ahead", "NMSE (dB)", lambda r: (_steps(results, r), r.nmse_db_by_step)
     )
@@ -128,7 +127,7 @@ def _points(results: Comparison, method: str, column: str, places: Mapping[str, 
     factor = 100 if column in ("rate_share", "bler") else 1
     found = [
         (places[row.case], *(factor * x for x in astuple(estimate)))
-        for row in shown_rows(results)
+        for row in results.shown().rows
         if row.method == method and row.case in places and (estimate := getattr(row, column))
     ]
     return list(zip(*sorted(x for x in found if math.isfinite(x[1])), strict=True))
@@ -183,7 +182,7 @@ def error_against_cost(results: Comparison) -> Figure:
     figure, (axes,) = _panels(1)
     axes.set(xlabel="Time per user (ms)", ylabel="NMSE (dB)", xscale="log")
     looks, first = styles(results), next(iter(results.cases))
-    for row in shown_rows(results):
+    for row in results.shown().rows:
         if row.case == first and row.ms_per_user:
             look = looks[row.method] | {"linestyle": "none", "ms": 7}
             axes.plot(row.ms_per_user, row.nmse_db.value, **look)
@@ -210,7 +209,7 @@ def figures(results: Comparison, column: str = "nmse_db") -> dict[str, Figure]:
         found["across_cases"] = across_cases(results, column)
     if any(row.rate_share_by_step for row in results.rows):
         found["rate_by_slot"] = rate_by_slot(results)
-    if any(row.nmse_db_by_tone for row in results.rows):
+    if any(row.nmse_db_by_tone for row in results.shown().rows):
         found["error_vs_distance"] = error_against_distance(results)
     if any(row.nmse_db_by_instant for row in results.rows):
         found["error_vs_time"] = error_against_time(results)

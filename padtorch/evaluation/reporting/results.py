@@ -12,7 +12,14 @@ from matplotlib.figure import Figure
 
 from padtorch.core.checks import check_choice
 from padtorch.evaluation.reporting.plots import figures
-from padtorch.evaluation.reporting.rows import ESTIMATES, RESULTS_VERSION, Comparison, Estimate, Row
+from padtorch.evaluation.reporting.rows import (
+    ESTIMATES,
+    PREPARATION,
+    RESULTS_VERSION,
+    Comparison,
+    Estimate,
+    Row,
+)
 from padtorch.evaluation.reporting.tables import (
     DEFAULT_COLUMNS,
     html_table,
@@ -27,10 +34,11 @@ _CURVES = (
     "nmse_db_by_tone",
     "nmse_db_by_instant",
 )
-_ADDED = (  # The fields of a row that versions 2, 3 and 4 brought.
+_ADDED = (  # The fields of a row that versions 2 to 5 brought.
     ("p99_nmse_db", "aligned_nmse_db", "adapter", "rate_share_by_step", "nmse_db_by_tone"),
     ("throughput", "bler", "nmse_db_by_instant", "flops_per_user"),
     ("differences",),
+    PREPARATION,
 )
 
 

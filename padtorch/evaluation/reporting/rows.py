@@ -1,10 +1,10 @@
 """The figures of a comparison, from which tables and plots are made."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-RESULTS_VERSION = 4
+RESULTS_VERSION = 5
 ESTIMATES = (
     "nmse_db",
     "mean_nmse",
@@ -15,6 +15,7 @@ ESTIMATES = (
     "throughput",
     "bler",
 )
+PREPARATION = ("preparation_ms_per_user", "preparation_flops_per_user")
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,11 @@ class Row:
     Attributes:
         kind: ``"predictor"``, ``"reference"`` or ``"bound"``.
         nmse_db: At the last step, or over all served slots with ``all_slots``; as are all figures
-            but the next.
+            but the next. In an aligned case, it and every other NMSE are the aligned one.
         mean_nmse: Linear, and averaged over all served slots.
         sum_rate: In bit/s/Hz for one drop.
         rate_share: The sum rate over that with perfect CSI of the same channels.
-        ms_per_user: The time to predict all steps.
+        ms_per_user: The method's own time to predict all steps.
         nmse_db_by_step: For each step of the horizon; NaN for a slot that is not served.
         p99_nmse_db: That of the 99th-percentile user. Files of version 1 lack it, and all below.
         aligned_nmse_db: Without each sample's common phase, timing and gain.
@@ -51,6 +52,9 @@ class Row:
         flops_per_user: Real operations to predict all steps, if they were counted.
         differences: Each figure less that of the baseline, by name, with a paired interval. Files
             of version 3 lack them.
+        preparation_ms_per_user: The time to repair and resample its history, if that was done.
+            Files of version 4 lack it, and count resampling as the method's own.
+        preparation_flops_per_user: Likewise.
     """
 
     case: str
@@ -75,6 +79,8 @@ class Row:
     nmse_db_by_instant: list[float] | None = None
     flops_per_user: float | None = None
     differences: dict[str, Estimate] | None = None
+    preparation_ms_per_user: float | None = None
+    preparation_flops_per_user: float | None = None
 
     def record(self) -> dict[str, Any]:
         """Return the names and figures as a flat dict; an interval's ends get _low and _high."""
@@ -86,7 +92,25 @@ class Row:
             values = astuple(figure or Estimate(math.nan, math.nan, math.nan))
             found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
         rest = ("p99_nmse_db", "ms_per_user", "parameters", "adapter", "flops_per_user")
-        return found | {key: getattr(self, key) for key in rest}
+        given = [key for key in PREPARATION if getattr(self, key) is not None]
+        return found | {key: getattr(self, key) for key in (*rest, *given)}
+
+
+def _only_aligned(row: Row) -> Row:
+    """Leave no plain NMSE in a row of an aligned case. Files before version 5 hold such ones."""
+    if row.aligned_nmse_db is None or row.aligned_nmse_db.value == row.nmse_db.value:
+        return row
+    unknown, changes = Estimate(math.nan, math.nan, math.nan), row.differences
+    changes = changes and changes | {"nmse_db": changes["aligned_nmse_db"], "mean_nmse": unknown}
+    return replace(
+        row,
+        nmse_db=row.aligned_nmse_db,
+        mean_nmse=unknown,
+        p99_nmse_db=None,
+        nmse_db_by_step=[math.nan] * len(row.nmse_db_by_step),
+        nmse_db_by_tone=None,
+        differences=changes,
+    )
 
 
 @dataclass(frozen=True)
@@ -103,6 +127,11 @@ class Comparison:
         """Return the rows of one case."""
         return [row for row in self.rows if row.case == case]
 
+    def shown(self) -> "Comparison":
+        """Return the results as tables and plots show them; only old files differ from that."""
+        rows = [_only_aligned(x) if self.cases[x.case].get("aligned") else x for x in self.rows]
+        return replace(self, rows=rows)
+
     def records(self) -> list[dict[str, Any]]:
         """Return one flat dict for each row, as ``pandas.DataFrame`` takes them."""
-        return [row.record() for row in self.rows]
+        return [row.record() for row in self.shown().rows]

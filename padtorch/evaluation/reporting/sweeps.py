@@ -4,7 +4,16 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-_DERIVED = ("name", "notes", "scored_steps", "instants", "repeats", "users", "sounded_tones")
+_DERIVED = (
+    "name",
+    "notes",
+    "leaks",
+    "scored_steps",
+    "instants",
+    "repeats",
+    "users",
+    "sounded_tones",
+)
 _LABELS = MappingProxyType(
     {
         "speed_kmh": "Speed (km/h)",

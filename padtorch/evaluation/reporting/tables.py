@@ -36,6 +36,14 @@ def _worst(value: float | None) -> str:
     return "" if value is None else _interval(Estimate(value, value, value), 1)
 
 
+def _ms(value: float | None) -> str:
+    return f"{value:.2f}" if value else ""
+
+
+def _millions(value: float | None) -> str:
+    return "" if value is None else f"{value / 1e6:,.1f}"
+
+
 COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyType(
     {
         "nmse_db": ("NMSE (dB)", lambda row: _interval(row.nmse_db, 1)),
@@ -47,10 +55,12 @@ COLUMNS: MappingProxyType[str, tuple[str, Callable[[Row], str]]] = MappingProxyT
         "rate_share": ("Rate share (%)", lambda row: _interval(row.rate_share, 1, 100)),
         "throughput": ("Throughput (bit/RE)", lambda row: _interval(row.throughput, 1)),
         "bler": ("BLER (%)", lambda row: _interval(row.bler, 1, 100)),
-        "ms_per_user": ("ms per user", lambda r: f"{r.ms_per_user:.2f}" if r.ms_per_user else ""),
-        "flops_per_user": (
-            "MFLOPs per user",
-            lambda r: "" if r.flops_per_user is None else f"{r.flops_per_user / 1e6:,.1f}",
+        "ms_per_user": ("ms per user", lambda row: _ms(row.ms_per_user)),
+        "flops_per_user": ("MFLOPs per user", lambda row: _millions(row.flops_per_user)),
+        "preparation_ms_per_user": ("Preparation (ms)", lambda r: _ms(r.preparation_ms_per_user)),
+        "preparation_flops_per_user": (
+            "Preparation (MFLOPs)",
+            lambda row: _millions(row.preparation_flops_per_user),
         ),
         "parameters": ("Parameters", lambda r: "" if r.parameters is None else f"{r.parameters:,}"),
     }
@@ -60,6 +70,10 @@ ALIGNED_COLUMNS = ("aligned_nmse_db", "sgcs", "sum_rate", "rate_share", "ms_per_
 _ALIGNED_NOTE = (
     "{} soundings were aligned before predicting: each one's random phase, timing and gain were "
     "removed. Nobody can predict those, so the NMSE does not count them."
+)
+_GRID_NOTE = (
+    "Filling the gaps costs accuracy, about 3 dB on the NR link. A model avoids it if its forward "
+    "takes times, and for partial soundings observed."
 )
 _ADAPTERS = {
     "gaps filled": "need even samples, and got the soundings with their gaps filled",
@@ -75,17 +89,14 @@ _LATEX = str.maketrans(
 )
 
 
-def shown_rows(results: Comparison) -> list[Row]:
-    """Return the rows as tables show them: the plain NMSE means nothing in an aligned case."""
-
-    def shown(row: Row) -> Row:
-        if not (results.cases[row.case].get("aligned") and row.aligned_nmse_db):
-            return row
-        changes = row.differences
-        changes = changes and changes | {"nmse_db": changes["aligned_nmse_db"]}
-        return replace(row, nmse_db=row.aligned_nmse_db, p99_nmse_db=None, differences=changes)
-
-    return [shown(row) for row in results.rows]
+def _with_preparation(columns: Sequence[str], rows: Sequence[Row]) -> list[str]:
+    """Let the preparation's time and operations follow the methods' own, where there was any."""
+    found = []
+    for column in columns:
+        beside = f"preparation_{column}"
+        known = any(getattr(row, beside, None) is not None for row in rows)
+        found += [column, beside] if known else [column]
+    return list(dict.fromkeys(found))
 
 
 def _cell(row: Row, column: str) -> str:
@@ -118,15 +129,18 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
     if baseline := results.run.get("baseline"):
         notes.append(f"In brackets is the difference from {baseline}, with a paired interval.")
     cases = dict.fromkeys(row.case for row in rows)
-    notes += dict.fromkeys(note for case in cases for note in results.cases[case].get("notes", ()))
-    return notes + [f"{_explained(note)}: {', '.join(names)}." for note, names in methods.items()]
+    for kind in ("leaks", "notes"):
+        notes += dict.fromkeys(x for case in cases for x in results.cases[case].get(kind, ()))
+    notes += [f"{_explained(note)}: {', '.join(names)}." for note, names in methods.items()]
+    return notes + [_GRID_NOTE] * any("gaps filled" in note for note in methods)
 
 
 def terminal_table(
     results: Comparison, case: str, columns: Sequence[str] = DEFAULT_COLUMNS
 ) -> Table:
     """Return one case's table for ``rich``."""
-    settings = results.cases[case]
+    settings, rows = results.cases[case], results.shown().of_case(case)
+    columns = _with_preparation(columns, rows)
     every = typed_steps(settings["horizon"])
     scored = settings.get("scored_steps") or every[0 if settings.get("all_slots") else -1 :]
     steps = f"step{'s' * (len(scored) > 1)} {', '.join(f'{step:g}' for step in scored)}"
@@ -145,7 +159,7 @@ def terminal_table(
     table.add_column("Method", overflow="fold")
     for key in columns:
         table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
-    for row in replace(results, rows=shown_rows(results)).of_case(case):
+    for row in rows:
         cells = (_cell(row, key) for key in columns)
         table.add_row(Text(row.method), *cells, style="" if row.kind == "predictor" else "italic")
     return table
@@ -158,8 +172,9 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     """
     for column in columns:
         check_choice(column, "each entry of columns", COLUMNS)
-    results = replace(results, rows=shown_rows(results))
-    shared = [key for key in columns if key in ("ms_per_user", "parameters", "flops_per_user")]
+    results = results.shown()
+    columns = _with_preparation(columns, results.of_case(next(iter(results.cases))))
+    shared = [key for key in columns if key.endswith("per_user") or key == "parameters"]
     figures = [key for key in columns if key not in shared]
     corner = " / ".join(COLUMNS[key][0] for key in figures)
     lines = [[corner, *results.cases, *(COLUMNS[key][0] for key in shared)]]
@@ -238,11 +253,13 @@ def _text_cell(name: str) -> str:
 def csv_table(results: Comparison) -> str:
     """Return the text of results.csv: one line for each case and method."""
     text = io.StringIO()
-    version = RESULTS_VERSION if results.run.get("baseline") else 3  # The oldest that holds it all.
+    version = 4 if results.run.get("baseline") else 3  # The oldest that holds it all.
+    if any(row.preparation_ms_per_user is not None for row in results.rows):
+        version = RESULTS_VERSION
     records = [record | {"format_version": version} for record in results.records()]
     keys = list(dict.fromkeys(key for record in records for key in record))
     # The columns of earlier versions keep their places.
-    versions = ("aligned|p99|adapter", "throughput|bler|flops", r"\w+_difference")
+    versions = ("aligned|p99|adapter", "throughput|bler|flops", r"\w+_difference", "preparation")
 
     def added_in(key: str) -> int:
         return max((at for at, names in enumerate(versions, 2) if re.match(names, key)), default=1)

@@ -16,7 +16,8 @@ from padtorch.evaluation.running.sources import GeneratedSource, Piece, Source
 from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.base import Callee, states_error
 from padtorch.predictors.baselines import FIRWiener, HoldLast
-from padtorch.predictors.loading import Spec, split_spec
+from padtorch.predictors.learned.base import NetworkPredictor
+from padtorch.predictors.loading import Spec, is_weights, split_spec, training_fingerprints
 from padtorch.predictors.streaming.cell import Cell
 from padtorch.predictors.streaming.tracker import Tracker
 from padtorch.task import Entrant
@@ -53,6 +54,10 @@ class Contender:
     forecast: Callable[[Piece], Sequence[Tensor]] | None = None
     caveats: Callable[[str], list[str]] = field(default=lambda name: [])  # For the table's notes.
     spec: str | None = None  # The name, path or file that it was asked for by.
+    prepare: Callable[[Piece], Piece] | None = None  # Repairs and resamples, if that is needed.
+    fingerprints: Sequence[str] = ()  # Of the samples that it was trained on.
+    trained_file: tuple[str, tuple[int, ...]] | None = None  # Its name and shape.
+    untrained: bool = False
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -77,14 +82,19 @@ def _from_module(
     kind: Kind = "predictor",
     repairs: Repairs | None = None,
 ) -> Contender:
-    """A row with ``repairs`` of its own does them itself, within its time."""
     task = replace(source.task, repairs=repairs or source.repairs)
     entrant = Entrant(callee, task, source.array)
     module = entrant.module.to(device)
 
+    def prepare(piece: Piece) -> Piece:
+        given = piece.given
+        if given is None or not (given.usable or task.repairs == source.repairs):
+            given, piece = task.repaired(piece.window.past, source.array), piece._replace(seconds=0)
+        return piece._replace(given=entrant.prepared(given))
+
     def run(piece: Piece, forecast: bool) -> list[Tensor]:
-        given = piece.given if task.repairs == source.repairs else None
-        given = given or task.repaired(piece.window.past, source.array)
+        given = prepare(piece).given
+        assert given is not None
         modes = [(part, part.training) for part in module.modules()]
         try:
             module.eval()
@@ -96,6 +106,11 @@ def _from_module(
     row = Contender(name, kind, lambda piece: run(piece, False)[0], source, adapter=entrant.note)
     row.parameters = sum(parameter.numel() for parameter in module.parameters())
     row.repairs, row.caveats = task.repairs, entrant.caveats
+    row.prepare = prepare if entrant.prepares else None
+    row.fingerprints = training_fingerprints(module)
+    if "file" in (about := getattr(entrant.trained_for, "trained_on", {})):
+        row.trained_file = about["file"], tuple(about["shape"])
+    row.untrained = any(isinstance(x, NetworkPredictor) and x.is_new() for x in module.modules())
     if states_error(module):
         row.forecast = partial(run, forecast=True)
     return row
@@ -187,6 +202,11 @@ def _simulated(name: str, source: Source, device: torch.device) -> Contender | N
     return _from_module(label, HoldLast(source.task.steps), replay, device, "reference")
 
 
+def _loads(module: nn.Module) -> bool:
+    """Tell whether a module has loaded weights of ours by itself."""
+    return any(hasattr(part, "trained_for") for part in module.modules())
+
+
 def contender(method: Method, source: Source, device: torch.device) -> Contender | None:
     """Build a method for one case. None means that it does not apply there."""
     if isinstance(method, tuple):
@@ -222,4 +242,6 @@ def contender(method: Method, source: Source, device: torch.device) -> Contender
     with torch.random.fork_rng(devices=[]):  # An untrained module is the same on every rank.
         torch.default_generator.manual_seed(source.seed)
         module = build_model(method, source.task, source.array)[0]
-    return _from_module(name, module, source, device, repairs=repairs)
+    row = _from_module(name, module, source, device, repairs=repairs)
+    row.untrained = bool(row.parameters) and not is_weights(class_path) and not _loads(module)
+    return row

@@ -21,6 +21,7 @@ from padtorch.evaluation.cases import Case, reference_cases
 from padtorch.evaluation.diagnosing.aliasing import aliasing_note
 from padtorch.evaluation.reporting.results import Results
 from padtorch.evaluation.reporting.rows import Row
+from padtorch.evaluation.running.leaks import leaks
 from padtorch.evaluation.running.methods import (
     Contender,
     Method,
@@ -163,6 +164,8 @@ def _rows(methods: Sequence[Method], source: Source, device: torch.device) -> li
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
         row.name = name
         source.notes += row.caveats(name)
+    if untrained := ", ".join(row.name for row in rows if row.untrained):
+        source.notes.append(f"No trained weights were loaded for these networks: {untrained}.")
     return rows
 
 
@@ -269,8 +272,8 @@ class _Run:
         base = scores.get(baseline) if baseline else None
         rows = [summarize(name, row, scores[row.name], base) for row in plan]
         if flops:
-            counts = [flops_per_user(row, self.device) for row in plan]
-            rows = [replace(x, flops_per_user=n) for x, n in zip(rows, counts, strict=True)]
+            counts: list[Any] = [flops_per_user(row, self.device) for row in plan]
+            rows = [replace(x, **n) for x, n in zip(rows, counts, strict=True)]
         if len(self.sources) > self.cases:
             return self._with_links(rows, number + self.cases, baseline)
         return rows
@@ -282,7 +285,7 @@ class _Run:
         linked = [row for row in rows if (number, row.method, 0) in self.scores]
         others = [row for row in rows if (number, row.method, 0) not in self.scores]
         traces = [np.stack(self._of(number, row.method, drops)) for row in linked]
-        return with_throughput(linked, traces, source.seed, baseline) + others
+        return with_throughput(linked, traces, source, baseline) + others
 
 
 @torch.no_grad()
@@ -304,6 +307,7 @@ def evaluate(
     repairs: Repairs = Repairs(),  # noqa: B008 (frozen)
     announce: Callable[[str], None] | None = None,
     baseline: str | None = None,
+    held_out: bool = False,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -330,6 +334,7 @@ def evaluate(
         announce: Called before the work, with a line on what methods are given in each case.
         baseline: One of the methods, by its name here or in tables. Each row also gets its
             ``differences`` from that one, with paired intervals.
+        held_out: Score all methods only on the part of a file that none of them was trained on.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -354,6 +359,11 @@ def evaluate(
     for source in sources[len(cases) :]:
         source.run_link(SOUNDINGS)
     run = _Run(sources, len(cases), expand_all(methods), torch.device(device))  # It fails early.
+    for source, rows in zip(sources, run.plans, strict=True):
+        if isinstance(source, FileSource):
+            source.leaks = leaks(source, rows, held_out)
+    for leak in dict.fromkeys(x for source in sources[: len(cases)] for x in source.leaks):
+        warnings.warn(leak, stacklevel=3)
     baseline = baseline and run.baseline_name(baseline)
     if announce is not None:
         _announce(sources[: len(cases)], announce)

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from padtorch.channel.windows import Window
 from padtorch.core.checks import ShortHistoryError
+from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2
 from padtorch.evaluation.running.flops import counted_flops
 from padtorch.evaluation.running.methods import Contender
 from padtorch.evaluation.running.sources import Piece, Source
 from padtorch.evaluation.running.timing import clock
-from padtorch.metrics.accuracy import aligned_nmse, nmse, sgcs
+from padtorch.metrics.accuracy import nmse, sgcs, turn_onto
 from padtorch.metrics.rate import ezf_precoder, irc_rate
 from padtorch.task import Task
-from padtorch.task.scoring import comparable, scored_entries, user_errors
+from padtorch.task.scoring import comparable, scored_entries
 
 _RATE_STEPS = 4  # The rates of this many steps are computed at once.
 
@@ -29,17 +30,21 @@ class Score:
     """How one method did on one drop. The scored steps are those of ``Task.scored``.
 
     Attributes:
-        ratio: ``[user, step]``, the error power over the channel's.
-        aligned: ``[user]``, the same without the common phase, timing and gain.
+        ratio: ``[user, step]``, the error power over the channel's. In an aligned case, it and all
+            other errors leave out each sample's common phase, timing and gain.
+        error: ``[user]``, the same over the scored steps.
+        aligned: ``[user]``, that error as an aligned case has it.
         sgcs: ``[user]``.
         by_tone: ``[freq]``, the mean error power over the channel's.
         rates: ``[snr, scored step]``, the sum rate.
         perfect_rate: ``[scored step]``, the sum rate with perfect CSI at the first SNR.
-        by_instant: ``[instant]``, the mean of ``ratio`` over users and scored steps.
-        seconds: Prediction time for one user.
+        by_instant: ``[instant]``, the mean of ``error`` over users.
+        seconds: The model's own time for one user.
+        preparation_seconds: That of repairing and resampling its history, or None without those.
     """
 
     ratio: np.ndarray
+    error: np.ndarray
     aligned: np.ndarray
     sgcs: np.ndarray
     by_tone: np.ndarray
@@ -47,6 +52,7 @@ class Score:
     perfect_rate: np.ndarray
     by_instant: np.ndarray
     seconds: float
+    preparation_seconds: float | None
 
 
 def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> Tensor:
@@ -58,57 +64,74 @@ def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> T
     return torch.cat(rates, -1).transpose(0, 1)
 
 
-def _first_user(piece: Piece, source: Source) -> Piece:
+def _first_user(piece: Piece) -> Piece:
     def first(window: Window) -> Window:
         shared = {"observed"} if window.observed is not None and window.observed.ndim < 5 else ()
         parts = window._asdict().items()
         return Window(**{k: x if x is None or k in shared else x[:1] for k, x in parts})
 
-    window = first(piece.window)
-    given = source.task.repaired(window.past, source.array)
-    return Piece(window, None, piece.raw and first(piece.raw), given)
+    return Piece(first(piece.window), None, piece.raw and first(piece.raw))
 
 
 def _warm_up(row: Contender, piece: Piece, device: torch.device) -> None:
     """Keep what a first call sets up, such as a GPU's kernels and plans, out of the timing."""
     if row.kind == "predictor" and not row.warm:
-        row.predict(_first_user(piece, row.source) if device.type == "cpu" else piece)
+        row.predict(_first_user(piece) if device.type == "cpu" else piece)
         row.warm = True
 
 
-def flops_per_user(row: Contender, device: torch.device) -> float | None:
-    """Count a predictor's operations on the first user; a stream's for each sounding."""
+def flops_per_user(row: Contender, device: torch.device) -> dict[str, float]:
+    """Count a predictor's operations on the first user, and those of preparing its history.
+
+    A stream's are those for each sounding. The keys are the fields of a row.
+    """
     if row.kind != "predictor":
-        return None
-    source = row.source
+        return {}
+    source, found = row.source, {}
     raw = source.task.narrowed(source.cutter.split(next(source.pieces([0], device)).window)[-1])
-    piece = _first_user(Piece(raw.newest(source.case.history), None, raw), source)
+    piece = _first_user(Piece(raw.newest(source.case.history), None, raw))
+    if row.prepare is not None:
+        found["preparation_flops_per_user"] = float(counted_flops(partial(row.prepare, piece))[0])
+        piece = row.prepare(piece)
     count, uncounted = counted_flops(partial(row.predict, piece))
     if uncounted:
         source.notes.append(f"The FLOPs of {row.name} leave out {', '.join(uncounted)}.")
-    return count / row.calls
+    return found | {"flops_per_user": count / row.calls}
 
 
-def _timed(row: Contender, piece: Piece, device: torch.device, last: bool) -> tuple[Tensor, float]:
-    """Predict, and take the time. Early in a run, a method that needs more samples gives NaN."""
+def _timed(
+    row: Contender, piece: Piece, device: torch.device, last: bool
+) -> tuple[Tensor, np.ndarray]:
+    """Predict, and take the model's seconds and the preparation's.
+
+    Early in a run, a method that needs more samples gives NaN.
+    """
     if last:
         _warm_up(row, piece, device)
-    start = clock(device)
+    start = prepared = clock(device)
     try:
+        piece = piece if row.prepare is None else row.prepare(piece)
+        prepared = clock(device)
         predicted = row.predict(piece)
     except ShortHistoryError:
         if last:
             raise
         predicted = torch.full_like(piece.window.target, torch.nan)
-    return predicted, (clock(device) - start) / row.calls
+    own = (clock(device) - prepared) / row.calls
+    return predicted, np.array([own, piece.seconds + prepared - start])
 
 
-def _accuracy(predicted: Tensor, target: Tensor, scored: list[int]) -> list[Tensor]:
-    ratio = nmse(predicted, target, per_step=True, per_user=True, db=False)
-    predicted, target = predicted[:, scored], target[:, scored]
-    by_tone = abs2(predicted - target).mean((1, 2, 3)) / abs2(target).mean((1, 2, 3, 4))[:, None]
-    aligned = aligned_nmse(predicted, target, per_user=True, db=False)
-    return [ratio, aligned, sgcs(predicted, target, per_user=True), by_tone]
+def _errors(predicted: Tensor, target: Tensor, scored: list[int], aligned: bool) -> list[Tensor]:
+    """Return the ``ratio``, ``error`` and ``aligned`` of a :class:`Score`, and its ``by_tone``."""
+    turned = target  # Turning would leave rounding errors on perfect knowledge.
+    if predicted is not target:
+        turned = map_chunks(turn_onto, predicted, target, item_dims=4)
+    counted = turned if aligned else predicted
+    ratio = nmse(counted, target, per_step=True, per_user=True, db=False)
+    counted, turned, target = (x[:, scored] for x in (counted, turned, target))
+    of_turned = nmse(turned, target, per_user=True, db=False)
+    by_tone = abs2(counted - target).mean((1, 2, 3)) / abs2(target).mean((1, 2, 3, 4))[:, None]
+    return [ratio, of_turned if aligned else ratio[:, scored].mean(-1), of_turned, by_tone]
 
 
 def _scoring_task(source: Source, rows: list[Contender]) -> Task:
@@ -130,7 +153,7 @@ def score_drops(
     scored = task.scored(source.cutter.count)
     curves: dict[str, list[Tensor]] = {row.name: [] for row in rows}
     parts: dict[str, list[list[Tensor]]] = {row.name: [] for row in rows}
-    seconds, targets = dict.fromkeys(parts, 0.0), []
+    seconds, targets = {name: np.zeros(2) for name in parts}, []
     for whole in source.pieces(drops, device):
         along: dict[str, list[Tensor]] = {name: [] for name in parts}
         for count, piece in source.instants(whole):
@@ -139,14 +162,14 @@ def score_drops(
                 with row.blamed():
                     predicted, took = _timed(row, piece, device, last)
                 predicted, target = comparable(predicted, piece.window.target, mask, task.repairs)
-                pair = [x[:, task.scored(count)] for x in (predicted, target)]
+                errors = _errors(predicted, target, task.scored(count), source.repairs.align)
                 if source.cutter.instants:
-                    aligned = source.repairs.align or row.repairs.align
-                    along[row.name].append(user_errors(pair[0], pair[1], aligned))
+                    along[row.name].append(errors[1])
                 if last:
                     seconds[row.name] += took
-                    parts[row.name].append([*_accuracy(predicted, target, scored), pair[0]])
-        targets.append(pair[1])
+                    similarity = sgcs(predicted[:, scored], target[:, scored], per_user=True)
+                    parts[row.name].append([*errors, similarity, predicted[:, scored]])
+        targets.append(target[:, scored])
         for name, curve in along.items():
             curves[name].append(
                 torch.stack(curve, 1) if curve else target.real.new_zeros(len(target), 0)
@@ -154,15 +177,17 @@ def score_drops(
 
     actual, scores = torch.cat(targets).unflatten(0, (len(drops), -1)), {}
     perfect = _sum_rates(actual, actual, snrs_db[:1])[:, 0]
-    for name, found in parts.items():
-        *figures, by_tone, predicted = (
-            torch.cat(column).unflatten(0, actual.shape[:2]) for column in zip(*found, strict=True)
+    for row in rows:
+        columns = zip(*parts[row.name], strict=True)
+        *figures, by_tone, similarity, predicted = (
+            torch.cat(column).unflatten(0, actual.shape[:2]) for column in columns
         )
-        figures += [by_tone.mean(1), _sum_rates(predicted, actual, snrs_db), perfect]
-        figures.append(torch.cat(curves[name]).unflatten(0, actual.shape[:2]).mean(1))
-        each = seconds[name] / math.prod(actual.shape[:2])
+        figures += [similarity, by_tone.mean(1), _sum_rates(predicted, actual, snrs_db), perfect]
+        figures.append(torch.cat(curves[row.name]).unflatten(0, actual.shape[:2]).mean(1))
+        own, preparation = (seconds[row.name] / math.prod(actual.shape[:2])).tolist()
+        times = own, None if row.prepare is None else preparation
         for drop, *values in zip(
             drops, *(x.numpy(force=True).astype(float) for x in figures), strict=True
         ):
-            scores[name, drop] = Score(*values, each)  # type: ignore[call-arg]
+            scores[row.name, drop] = Score(*values, *times)  # type: ignore[call-arg]
     return scores

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,9 @@ from padtorch.core.chunks import ACCELERATOR_CHUNK_BYTES
 from padtorch.core.elementary import phasor, unit_power
 from padtorch.core.limits import check_memory
 from padtorch.evaluation.cases import Case
+from padtorch.evaluation.running.timing import clock
 from padtorch.io.channel_file import ChannelFile
+from padtorch.io.fingerprints import fingerprints, tracks
 from padtorch.io.options import Repairs
 from padtorch.io.windows import (
     file_cutter,
@@ -45,6 +48,7 @@ class Piece(NamedTuple):
     rays: Rays | None
     raw: Window | None = None  # With every sounding so far.
     given: Repaired | None = None  # The window's history as all methods get it.
+    seconds: float = 0.0  # What repairing it took.
 
 
 class Source(ABC):
@@ -56,11 +60,13 @@ class Source(ABC):
         repeats: How many drops each group gives: a file's windows times its draws of noise.
         stretches: Into how many stretches of time, far enough apart to count as independent, a
             group's windows fall.
+        tracks: A number for each user, which those share who overlap; None if none do.
     """
 
     windows = repeats = stretches = 1
     file: ChannelFile | None = None
     period_ms: float | None = None
+    tracks: np.ndarray | None = None
 
     def __init__(
         self,
@@ -77,6 +83,7 @@ class Source(ABC):
         self.users, self.groups = users, -(-users // self.per_drop)
         self.horizon, self.repairs = cutter.periods, Repairs(align=case.aligned)
         self.notes: list[str] = []  # What was chosen for the user, or skipped.
+        self.leaks: list[str] = []  # Why its figures may be too good.
         tones = max(sample_shape[2], len(cutter.target_band or ()))
         self.user_bytes = (
             8
@@ -122,7 +129,7 @@ class Source(ABC):
         used |= {"sounded_tones": self.cutter.sounded, "instants": list(self.cutter.instants)}
         task = self.task
         used |= {"scored_steps": [steps[task.places[at]] for at in task.scored(self.cutter.count)]}
-        used |= {"notes": self.notes} if self.notes else {}
+        used |= {key: x for key, x in (("notes", self.notes), ("leaks", self.leaks)) if x}
         return asdict(self.case) | used | {"users_per_drop": self.per_drop}
 
     def _generators(self, drops: Sequence[int], *purpose: int) -> list[torch.Generator]:
@@ -142,7 +149,9 @@ class Source(ABC):
         for count, raw in zip(self.cutter.counts, self.cutter.split(piece.window), strict=True):
             raw = task.narrowed(raw)
             window = raw.newest(task.history)
-            yield count, Piece(window, piece.rays, raw, task.repaired(window.past, self.array))
+            start = clock(window.history.device)
+            given = task.repaired(window.past, self.array)
+            yield count, Piece(window, piece.rays, raw, given, clock(window.history.device) - start)
 
     def _measure(self, window: Window, generators: list[torch.Generator]) -> Window:
         (history, target), faults, snr_db = (
@@ -302,7 +311,18 @@ class FileSource(Source):
             if cutter.length < file.shape[1]:
                 why = "with the gaps in its times, further ones lie over 8 periods ahead"
             self.notes.append(f"The horizon is {len(cutter.steps)} samples: {why}.")
-        self.horizon = furthest_steps(file, cutter)
+        self.horizon, self._looked_at = furthest_steps(file, cutter), self._users
+        self.fingerprints = fingerprints(file, self._users)
+        self.tracks = tracks(self.fingerprints)
+
+    def keep(self, starts: list[Sequence[int]]) -> None:
+        """Use only the windows with these ``starts`` of each user, and the users that have any."""
+        kept = [at for at, own in enumerate(starts) if own]
+        self._users, self.fingerprints = [self._users[at] for at in kept], self.fingerprints[kept]
+        self.users, self.tracks = len(kept), tracks(self.fingerprints)
+        self.per_drop = min(self.per_drop, self.users)
+        self.groups = -(-self.users // self.per_drop)
+        self._use([starts[at] for at in kept])
 
     def _use(self, starts: list[Sequence[int]]) -> None:
         self.starts, self.windows = starts, min(map(len, starts))
@@ -332,8 +352,9 @@ class FileSource(Source):
         return self.file.path.name
 
     def settings(self) -> dict[str, Any]:
-        looked_at = self.file.shape[0] if self.users != self.case.users else self._users[-1] + 1
-        about = {"scenario": None, "file": self.describe(), "skipped_users": looked_at - self.users}
+        live = len(self._looked_at)
+        looked_at = self.file.shape[0] if live != self.case.users else self._looked_at[-1] + 1
+        about = {"scenario": None, "file": self.describe(), "skipped_users": looked_at - live}
         return super().settings() | about
 
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:

@@ -1,14 +1,12 @@
 """Reducing a method's scores to a row of figures with intervals."""
 
 import math
-from collections.abc import Callable
-from dataclasses import astuple
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from padtorch.evaluation.reporting.rows import Estimate, Row
-from padtorch.evaluation.running.intervals import FEWEST_SAMPLES, estimate
+from padtorch.evaluation.reporting.rows import Row
+from padtorch.evaluation.running.intervals import Samples
 from padtorch.evaluation.running.methods import Contender
 from padtorch.evaluation.running.scores import Score
 from padtorch.evaluation.running.sources import Source
@@ -21,38 +19,6 @@ def _decibels(ratio: np.ndarray) -> np.ndarray:
 
 def _share(means: np.ndarray) -> np.ndarray:
     return means[..., 0] / means[..., 1]
-
-
-class _Samples(NamedTuple):
-    """The ``values`` ``[user or group, repeat, ...]`` of whose mean a ``figure`` is taken."""
-
-    values: np.ndarray
-    figure: Callable[[np.ndarray], np.ndarray] = np.asarray
-    limits: tuple[float, float] = (-math.inf, math.inf)
-
-    def less(self, other: "_Samples") -> "_Samples":
-        """Pair them with another method's on the same channels, to resample both alike."""
-
-        def difference(means: np.ndarray) -> np.ndarray:
-            with np.errstate(invalid="ignore"):
-                return self.figure(means[..., 0]) - self.figure(means[..., 1])
-
-        return _Samples(np.stack([self.values, other.values], -1), difference)
-
-    def estimated(self, source: Source) -> Estimate:
-        """Return the figure with its interval.
-
-        A user's windows and noise draws are not independent, so they are averaged before
-        resampling. With too few users, such as one long recording, stretches of time stand in.
-        """
-        values, figure, limits = self
-        whole = estimate(values.mean(1), figure, limits)
-        if len(values) >= FEWEST_SAMPLES:
-            return whole
-        windows = values.mean(0).reshape(-1, source.windows, *values.shape[2:]).mean(0)
-        stretches = np.stack([part.mean(0) for part in np.array_split(windows, source.stretches)])
-        value, low, high = astuple(estimate(stretches, figure, limits))
-        return Estimate(whole.value, low + whole.value - value, high + whole.value - value)
 
 
 def _by_group(scores: list[Score], source: Source, field: str) -> list[np.ndarray]:
@@ -69,19 +35,18 @@ def _by_full_drop(scores: list[Score], source: Source, field: str) -> np.ndarray
     return np.stack(_by_group(scores, source, field)[: source.users // source.per_drop])
 
 
-def _samples(scores: list[Score], source: Source) -> dict[str, _Samples]:
+def _samples(scores: list[Score], source: Source) -> dict[str, Samples]:
     """Return what each figure of a row is estimated from."""
     ratio, positive = _by_user(scores, source, "ratio"), (0, math.inf)
-    scored = source.task.scored(source.cutter.count)
     rate = _by_full_drop(scores, source, "rates")[:, :, 0].mean(-1)
     perfect = _by_full_drop(scores, source, "perfect_rate").mean(-1)
     return {
-        "nmse_db": _Samples(ratio[..., scored].mean(-1), _decibels),
-        "mean_nmse": _Samples(ratio.mean(-1), limits=positive),
-        "sgcs": _Samples(_by_user(scores, source, "sgcs"), limits=(0, 1 + 1e-6)),
-        "sum_rate": _Samples(rate, limits=positive),
-        "rate_share": _Samples(np.stack([rate, perfect], -1), _share, positive),
-        "aligned_nmse_db": _Samples(_by_user(scores, source, "aligned"), _decibels),
+        "nmse_db": Samples(_by_user(scores, source, "error"), _decibels),
+        "mean_nmse": Samples(ratio.mean(-1), limits=positive),
+        "sgcs": Samples(_by_user(scores, source, "sgcs"), limits=(0, 1 + 1e-6)),
+        "sum_rate": Samples(rate, limits=positive, of_drops=True),
+        "rate_share": Samples(np.stack([rate, perfect], -1), _share, positive, of_drops=True),
+        "aligned_nmse_db": Samples(_by_user(scores, source, "aligned"), _decibels),
     }
 
 
@@ -105,6 +70,10 @@ def _curves(scores: list[Score], source: Source) -> dict[str, Any]:
     }
 
 
+def _median_ms(seconds: list[Any]) -> float | None:
+    return 1e3 * float(np.median(seconds)) if seconds and None not in seconds else None
+
+
 def summarize(
     case_name: str, row: Contender, scores: list[Score], baseline: list[Score] | None = None
 ) -> Row:
@@ -120,7 +89,8 @@ def summarize(
         case=case_name,
         method=row.name,
         kind=row.kind,
-        ms_per_user=1e3 * float(np.median([score.seconds for score in scores])) if timed else None,
+        ms_per_user=_median_ms([score.seconds for score in scores]) if timed else None,
+        preparation_ms_per_user=_median_ms([x.preparation_seconds for x in scores if timed]),
         parameters=row.parameters if timed else None,
         p99_nmse_db=float(_decibels(worst)),
         adapter=row.adapter,

@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from padtorch.channel.sionna import isolated_sionna
 from padtorch.evaluation.reporting.rows import Row
-from padtorch.evaluation.running.intervals import estimate
+from padtorch.evaluation.running.intervals import Samples
 from padtorch.evaluation.running.methods import Contender
 from padtorch.evaluation.running.sources import Source
 from padtorch.metrics.rate import ezf_precoder, irc_sinr
@@ -91,7 +92,7 @@ def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tens
 
 
 def with_throughput(
-    rows: list[Row], sinrs: list[np.ndarray], seed: int, baseline: str | None = None
+    rows: list[Row], sinrs: list[np.ndarray], source: Source, baseline: str | None = None
 ) -> list[Row]:
     """Add the throughput to rows, from each one's ``[drop, kind, slot, user, freq]``.
 
@@ -104,21 +105,23 @@ def with_throughput(
         torch.from_numpy(np.stack([x[:, kind * use] for _, x, kind in variants])).movedim(2, 0)
         for use in (0, 1)
     )
-    figures = adapt_links(real.flatten(1, 3), promised.flatten(1, 3), seed)
-    bits, failures = (x.view(real.shape[1:4]).double().numpy() for x in figures)
-    by_drop = {"throughput": bits.sum(-1), "bler": failures.mean(-1)}
+    figures = adapt_links(real.flatten(1, 3), promised.flatten(1, 3), source.seed)
+    shape = len(variants), -1, source.repeats, source.per_drop
+    bits, failures = (x.view(shape).double().numpy() for x in figures)
+    samples = [
+        {
+            "throughput": Samples(sent.sum(-1), limits=(0, math.inf), of_drops=True),
+            "bler": Samples(failed.mean(-1), limits=(0, 1), of_drops=True),
+        }
+        for sent, failed in zip(bits, failures, strict=True)
+    ]
     base = next((at for at, (row, *_) in enumerate(variants) if row.method == baseline), None)
     found = []
-    for at, (row, _, kind) in enumerate(variants):
-        differences = row.differences
-        if differences is not None and base is not None:
-            differences = differences | {k: estimate(x[at] - x[base]) for k, x in by_drop.items()}
-        linked = replace(
-            row,
-            method=row.method if kind == 1 else f"{row.method}, MCS from its error",
-            throughput=estimate(by_drop["throughput"][at], limits=(0, math.inf)),
-            bler=estimate(by_drop["bler"][at], limits=(0, 1)),
-            differences=differences,
-        )
-        found.append(linked)
+    for (row, _, kind), own in zip(variants, samples, strict=True):
+        changes: dict[str, Any] = {key: x.estimated(source) for key, x in own.items()}
+        if row.differences is not None and base is not None:
+            paired = {key: x.less(samples[base][key]).estimated(source) for key, x in own.items()}
+            changes["differences"] = row.differences | paired
+        method = row.method if kind == 1 else f"{row.method}, MCS from its error"
+        found.append(replace(row, method=method, **changes))
     return found

@@ -84,6 +84,11 @@ class NetworkPredictor(CarriesOptions, Predictor):
             k: getattr(self, k) for k in names if k not in ("array", "horizon") and hasattr(self, k)
         }
 
+    def is_new(self) -> bool:
+        """Tell whether all biases are still zero, as they are until the first step of training."""
+        biases = [x for name, x in self.named_parameters() if "bias" in name]
+        return bool(biases) and not any(x.any() for x in biases)
+
 
 class LearnedPredictor(NetworkPredictor):
     """A predictor for even samples, whose weights are shared by all bins.

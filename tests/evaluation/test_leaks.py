@@ -1,0 +1,120 @@
+"""Data that a network has seen, and users that overlap."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import padtorch as pt
+from padtorch.evaluation import Case, Results, evaluate
+from padtorch.io import read_weights, write_weights
+from padtorch.io.fingerprints import fingerprints, tracks
+from padtorch.training import ChannelDataModule, fit
+from tests.helpers import ARRAY, SMALL, channel, seeded
+from tests.training.test_fit import GRU, QUIET
+
+TINY = replace(SMALL, subcarriers=4)
+CASE = Case(history=8, horizon=2)
+
+
+def data(h, **options):
+    sizes = {"users": 2, "drops": 1, "epoch_batches": 1, "validation_drops": 1}
+    return ChannelDataModule(file=h, array=ARRAY, history=8, horizon=2, **sizes | options)
+
+
+def trained(h, folder, predictor=GRU):
+    return fit({"predictor": predictor}, data(h), folder, trainer=QUIET | {"max_epochs": 1})
+
+
+def compared(methods, h, **options):
+    return evaluate(methods, CASE, file=h, array=ARRAY, **options)
+
+
+def windows_of(count, samples=30):
+    """Return overlapping windows of some tracks, each at a scale of its own, and those tracks."""
+    whole = channel(count, samples, scenario=TINY)
+    return pt.normalize_power(pt.sliding_windows(whole, 10).flatten(0, 1)), whole
+
+
+def test_training_data_is_recognised_by_its_content(padtorch):
+    h = channel(10, 10, scenario=TINY)
+    weights = str(trained(h, "run"))
+    pt.write_channels("other_name.mat", 1e-5 * h.flip(0).to(torch.complex128))
+    flags = ["--data", "other_name.mat", "--history", 8, "--array.cols", 4]
+    flags += ["--methods", "hold-last", weights]
+    assert "was trained on 8 of these 10 windows" in padtorch("evaluate", *flags).err
+    assert "was trained on 8 of these 10" in Path("results/results.md").read_text("utf-8")
+
+    assert "was trained on" not in padtorch("evaluate", *flags, "--held_out", "--output=held").err
+    found = Results.load("held/results.json")
+    expected = compared("hold-last", h[data(h).split["validation"]])
+    assert found.rows[0].nmse_db.value == pytest.approx(expected.rows[0].nmse_db.value, abs=1e-4)
+    assert "held-out part alone: 2 of 10 windows" in found.to_markdown()
+
+
+def test_fresh_and_ordinary_files_draw_no_warning(tmp_path):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(trained on|overlap)")
+        weights = trained(channel(10, 10, scenario=TINY), tmp_path)
+        compared(weights, channel(10, 10, scenario=TINY, seed=1))
+        compared("hold-last", channel(64, 10, None, replace(TINY, model="D", speed_kmh=0.0)))
+        compared("hold-last", channel(2, 10, scenario=TINY), held_out=True)
+
+
+def test_an_instance_and_fine_tuned_weights_remember_it(tmp_path):
+    first, second = (channel(5, 10, scenario=TINY, seed=seed) for seed in (0, 1))
+    module = pt.GRU(ARRAY, 2, hidden=4)
+    tuned = trained(second, tmp_path / "b", str(trained(first, tmp_path / "a", module)))
+    with pytest.warns(UserWarning, match="trained on 4 of these 5"):
+        compared(module, first)
+    with pytest.warns(UserWarning, match="trained on 8 of these 10"):
+        compared(tuned, torch.cat([first, second]))
+    with pytest.raises(ValueError, match="no window lies outside"):
+        compared(module, first[data(first).split["train"]], held_out=True)
+
+
+def test_weights_without_fingerprints_are_suspected_by_the_files_name(tmp_path):
+    h = channel(5, 10, scenario=TINY)
+    tensors, info = read_weights(path := trained(h, tmp_path))
+    write_weights(path, tensors, replace(info, fingerprints=""), overwrite=True)
+    with pytest.warns(UserWarning, match="a file of this name and shape"):
+        compared(path, h)
+
+
+def test_the_held_out_part_of_one_recording_is_its_end(tmp_path):
+    h = channel(1, 100, scenario=TINY)
+    found = compared(["hold-last", trained(h, tmp_path)], h, held_out=True).rows[0]
+    assert found.nmse_db.value == compared("hold-last", h[:, 80:]).rows[0].nmse_db.value
+
+
+def test_windows_of_one_track_are_found_in_any_order():
+    order = torch.randperm(84, generator=seeded())
+    found = tracks(fingerprints(pt.ChannelFile(windows_of(4)[0][order]), range(84)))
+    track = (order // 21).numpy()
+    assert np.array_equal(found[:, None] == found, track[:, None] == track)
+
+
+@pytest.mark.parametrize(("count", "samples"), [(4, 30), (1, 90)])
+def test_overlapping_users_stay_on_one_side_of_the_split(count, samples):
+    h = windows_of(count, samples)[0]
+    order = torch.randperm(len(h), generator=seeded())
+    with pytest.warns(UserWarning, match=f"{len(h)} users overlap.*only {count} track"):
+        split = data(h[order]).split
+    train, held = (order[split[name]] for name in ("train", "validation"))
+    starts = [x // (samples - 9) * 1000 + x % (samples - 9) for x in (train, held)]
+    assert (starts[0][:, None] - starts[1]).abs().min() >= 9  # One sample at most is shared.
+    assert len(train) > 2 * len(held) > 20
+
+
+def test_overlapping_users_count_once_in_the_intervals():
+    windows, whole = windows_of(6, 25)
+    with pytest.warns(UserWarning, match="96 users overlap.*only 6 tracks"):
+        cut = compared("hold-last", windows).rows[0]
+    uncut = compared("hold-last", whole, stride=1).rows[0]
+    assert vars(cut.nmse_db) == pytest.approx(vars(uncut.nmse_db), abs=1e-3)
+    noisy = pt.add_noise(windows, 60.0, generator=seeded())  # Now no sample is shared.
+    naive = compared("hold-last", noisy).rows[0]
+    assert cut.sum_rate.high - cut.sum_rate.low > 1.2 * (naive.sum_rate.high - naive.sum_rate.low)
