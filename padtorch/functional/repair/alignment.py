@@ -15,7 +15,7 @@ from padtorch.functional.doppler.band import WIDEST, resolved_band, usual_gap
 from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.linalg.solvers import regularize, solve
 from padtorch.functional.repair.autofocus import Offsets, refine
-from padtorch.functional.repair.centring import band_dopplers, lost_doppler
+from padtorch.functional.repair.centring import band_dopplers, lost_doppler, middle_doppler
 from padtorch.functional.repair.chaining import chained
 from padtorch.functional.repair.first_phases import initial_turns
 from padtorch.functional.repair.live_tones import Tones, live_tones, tone_mask
@@ -138,7 +138,10 @@ def _offsets(history: History, grid: Grid | None, groups: int, gain: bool) -> Of
     found, errors = refine(taylor[..., newest], noise, start, recent, overlap, band, gain)
     # 5. Move the spectrum to the middle of the band.
     bins = torch.fft.ifft(_beams(_removed(recent, found).data.detach(), grid), norm="ortho")
-    doppler = lost_doppler(bins.flatten(3), recent, overlap, band) * periodic[:, None]
+    doppler = lost_doppler(bins.flatten(3), recent, overlap, band)
+    if recent.times is not None:
+        middle = middle_doppler(bins.flatten(3), recent.times, band)
+        doppler = torch.where(periodic[:, None], doppler, middle)
     turn = found.turn * phasor(-doppler * recent.sample_times(), turn.dtype)[:, None]
     turn, timing, log_gain = _joined(first, found._replace(turn=turn), times)
     # 6. A radio that keeps its phase, its timing or its gain is left as it is.

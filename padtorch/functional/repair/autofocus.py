@@ -12,6 +12,7 @@ from torch import Tensor
 from padtorch.core.elementary import nonzero, phasor, rescale, widen
 from padtorch.core.history import History
 from padtorch.functional.doppler.grid import doppler_grid
+from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.doppler.loading import with_loading
 from padtorch.functional.doppler.model import DopplerModel
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
@@ -24,6 +25,9 @@ _FIT_ROUNDS = 2  # In each step. The spectra carry over, so they need not settle
 _REVIVAL = 0.02  # Of the loading, spread over all Dopplers: one that had died out can come back.
 _DAMPING = 1e-4  # Of the Hessian's diagonal, since the data hardly fixes an offset common to all.
 _LONGEST_STEP = 0.5  # In radians, nepers and taps: the quadratic model holds no further.
+_MOMENTUM = 0.8  # Of the last step. It halves the worst users' errors, and more overshoots.
+_GAIN_PRIOR = 3.0  # The gains' prior counts this many times, since neighbouring bins fade alike.
+_LEAST_JITTER = 0.5  # Of the gains' error: a prior without any variance could never widen again.
 
 
 class Offsets(NamedTuple):
@@ -109,16 +113,33 @@ def _newton(hessian: Tensor, gradient: Tensor) -> Tensor:
     return step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _stepped(offsets: Offsets, forms: _Forms, expected: Tensor | None) -> Offsets:
-    """Take a step in the phases and the timings, and given ``N`` in the gains."""
-    turn, timing, log_gain = offsets
+def _stepped(offsets: Offsets, forms: _Forms) -> Offsets:
+    """Take a step in the phases and the timings."""
     phase_step = _newton(forms.of_groups.real, forms.of_groups.imag.sum(-1))  # (1)
-    turn = turn * phasor(phase_step / -math.tau, turn.dtype)
-    timing = timing - _newton(forms.sloped, forms.mixed.sum(-1))  # (2)
-    if expected is not None:
-        gradient, hessian = expected - forms.plain.sum(-1), forms.plain + expected.diag_embed()
-        log_gain = log_gain - _newton(hessian, gradient)  # (3)
-    return Offsets(turn, timing, log_gain)
+    turn = offsets.turn * phasor(phase_step / -math.tau, offsets.turn.dtype)
+    timing = offsets.timing - _newton(forms.sloped, forms.mixed.sum(-1))  # (2)
+    return offsets._replace(turn=turn, timing=timing)
+
+
+def _stepped_gains(
+    log_gain: Tensor, forms: _Forms, expected: Tensor, error: Tensor, history: History
+) -> Tensor:
+    """Take a step in the gains, given ``N`` and the variance ``[user]`` of their errors."""
+    present = history.present
+    jitter = jitter_variance(log_gain.detach(), history.sample_times(), present)
+    trust = _GAIN_PRIOR * error / nonzero(jitter + _LEAST_JITTER * error)
+    precision = (trust * mean_diagonal(forms.plain))[:, None] * present  # (4)
+    mean = (log_gain * present).sum(1, True) / nonzero(present.sum(1, True))
+    gradient = expected - forms.plain.sum(-1) + precision * (log_gain - mean)
+    return log_gain - _newton(forms.plain + (expected + precision).diag_embed(), gradient)  # (3)
+
+
+def _carried_on(offsets: Offsets, before: Offsets) -> Offsets:
+    """Go on in the direction of the last step, as Nesterov's momentum does."""
+    cycles = (offsets.turn * before.turn.conj()).angle() * (_MOMENTUM / math.tau)
+    timing = offsets.timing.lerp(before.timing, -_MOMENTUM)
+    log_gain = offsets.log_gain.lerp(before.log_gain, -_MOMENTUM)
+    return Offsets(offsets.turn * phasor(cycles, offsets.turn.dtype), timing, log_gain)
 
 
 def _error_variances(forms: _Forms, entries: Tensor) -> Tensor:
@@ -153,6 +174,10 @@ def refine(
     grow, so (3) includes the likelihood's determinant, ``2 N^T log_gain``. ``N[t]`` is the part of
     ``J`` that is expected of a sample: ``sum_b 1 - n_b R_b^-1[t, t]``, scaled to add up to ``J``.
 
+    The spectra take up most of an offset that is smooth in time, so the steps remove it slowly.
+    Two things help. Each step starts beyond the last one's end. And the log gains have a white
+    Gaussian prior (4), whose variance is their own jitter, so that fading is not taken for gain.
+
     Args:
         taylor: Bins ``y`` of unit power, and two derivatives by the timing, on a first axis.
         noise: ``[user, bin]``, their noise variance ``n``.
@@ -167,14 +192,21 @@ def refine(
     present = history.present
     model = flat = _flat_model(history, noise, overlap, band)
     offsets = start._replace(timing=torch.zeros_like(history.sample_times()))
-    for loading in _LOADINGS:
+    before, entries = offsets, present.sum(1) * math.prod(taylor.shape[2:5])
+    for at, loading in enumerate(_LOADINGS):
+        if at > 1:
+            before, offsets = offsets, _carried_on(offsets, before)
+        else:  # The first step only mends the start.
+            before = offsets
         x, slope = _corrected(taylor, offsets)
         revived = model.power + _REVIVAL * flat.power * loading
         model = model._replace(noise=noise[..., None] + loading, power=revived)
         model = _refitted(model, x, history.data.dtype)
         precision = model.precision().conj()  # That of a column of samples.
         forms = _Forms.of(x, slope, precision)
-        expected = _expected_cost(forms, model.noise, precision, present) if gain else None
-        offsets = _stepped(offsets, forms, expected)
-    errors = _error_variances(forms, present.sum(1) * math.prod(x.shape[1:4]))
+        offsets, errors = _stepped(offsets, forms), _error_variances(forms, entries)
+        if gain:
+            expected = _expected_cost(forms, model.noise, precision, present)
+            log_gain = _stepped_gains(offsets.log_gain, forms, expected, errors[:, 2], history)
+            offsets = offsets._replace(log_gain=log_gain)
     return offsets._replace(timing=start.timing + offsets.timing), errors

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import nonzero, rescale
+from padtorch.core.elementary import abs2, nonzero, phasor, rescale
 from padtorch.core.history import History
 from padtorch.functional.bins.noise import weak_bin_power
-from padtorch.functional.bins.selection import bin_power
+from padtorch.functional.bins.selection import bin_power, strongest, take_bins
 from padtorch.functional.doppler.band import usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
@@ -24,6 +24,10 @@ _START_MODEL_ERROR = 0.01  # Of the power, for what aligning has left.
 _WEAK_BIN = 10.0  # In the search for the gap, bins count alike down to this many times the noise.
 _MOVING = 0.1  # With less of the spectrum beyond one resolution cell from zero, it is not moved.
 _EMPTY = 1e-4  # Of the mean spectrum: below this, a Doppler is empty.
+_PEAKED_BINS = 192  # The strongest, whose peaks give the middle of a spectrum at uneven times.
+_OUTLIERS = 0.02  # The share of those peaks, on each side, that may be aliases.
+_REACH = 1.3  # Times half the distance between the others: peaks further out are taken for aliases,
+_LEAST_REACH = 0.6  # but none within this many sampling rates, where aliases cannot lie.
 
 
 def band_dopplers(band: Tensor, samples: int) -> Tensor:
@@ -80,3 +84,28 @@ def lost_doppler(bins: Tensor, history: History, overlap: Tensor, band: Tensor) 
     occupied = (spectrum * dopplers.shape[1] / _EMPTY).log1p()
     centre = spectrum_centre(occupied, dopplers, _FILLING)
     return torch.where(moving, centre, _mean_doppler(bins, times, overlap))
+
+
+def middle_doppler(bins: Tensor, times: Tensor, band: Tensor) -> Tensor:
+    """Do as :func:`lost_doppler` for uneven times: return the middle of the bins' own Dopplers.
+
+    One spectrum of all bins would be full of near aliases, but a single bin mostly peaks at its
+    true Doppler ``f_b``, the more surely the more its periodogram is concentrated there. The result
+    minimises ``sum_b w_b u / (1 + u)`` for ``u = ((f_b - f) / reach)^24``. That is nearly the
+    midpoint of the outermost peaks, but those that lie beyond the reach do not move it.
+    """
+    dopplers, power = band_dopplers(band, times.shape[1]), bin_power(bins)
+    strong = take_bins(bins, strongest(power, min(_PEAKED_BINS, power.shape[1])))
+    probes = phasor(-dopplers[..., None] * times[:, None], bins.dtype)
+    periodogram = abs2(probes[:, None] @ strong.permute(0, 2, 3, 1)).sum(1)
+    height, place = periodogram.max(1)
+    peaks, order = dopplers.gather(1, place).sort(1)
+    weight = (height / nonzero(periodogram.mean(1))).square().gather(1, order).double()
+    below = weight.cumsum(1) / nonzero(weight.sum(1, keepdim=True))
+    low, high = (
+        peaks.gather(1, (below[:, :-1] < x).sum(1, True)) for x in (_OUTLIERS, 1 - _OUTLIERS)
+    )
+    reach = (_REACH * (high - low) / 2).maximum(_LEAST_REACH / times.diff().mean(1, True))
+    far = ((peaks[:, None] - dopplers[..., None]) / reach[..., None]) ** _FILLING
+    cost = (weight[:, None] * far / (1 + far)).sum(-1)
+    return dopplers.gather(1, cost.argmin(1, keepdim=True))
