@@ -27,6 +27,8 @@ SOUNDINGS = (
     (pt.Sounding(comb=2, comb_offset_hopping=True), 120.0),
     (pt.Sounding(antenna_switching=2), 120.0),
 )
+# A long window on a wide Doppler spectrum resolves hundreds of paths.
+NR_SOUNDING, NR_SPEEDS_KMH = pt.Sounding("DDDSU", 40, offsets_slots=(3, 14, 28, 34)), (10.0, 50.0)
 KINDS = ("even", "sounding", "random phases")
 
 
@@ -49,11 +51,17 @@ def draw(
     samples: int = 16,
     mix: Mix = MIX,
 ) -> Link:
-    """Return the link at this position of a stream of seeds, of one of the ``KINDS``."""
+    """Return the link at this position of a stream of seeds, of one of the ``KINDS``.
+
+    The further kinds ``"nr"`` and ``"nr handsets"`` have the NR link's pattern.
+    """
     generator = stream_generator(0, stream, index)
     sounding, top_kmh = pick(SOUNDINGS, generator) if kind == "sounding" else (pt.Sounding(), 120.0)
-    scenario = mix.draw(pt.Scenario(speed_kmh=(0.0, top_kmh)), generator)
-    if kind == "sounding":
+    speeds_kmh = (0.0, top_kmh)
+    if kind.startswith("nr"):
+        sounding, speeds_kmh = NR_SOUNDING, NR_SPEEDS_KMH
+    scenario = mix.draw(pt.Scenario(speed_kmh=speeds_kmh), generator)
+    if kind == "sounding" or kind.startswith("nr"):
         scenario = replace(
             scenario,
             sample_period_ms=0.5,
@@ -66,7 +74,7 @@ def draw(
     rays, cutter = model.rays(users, generator=generator), Cutter(sounding, samples, slots)
     window = cutter.from_rays(model, rays, [generator])
     faults = mix.draw_faults(pt.Impairments(), generator)
-    if kind == "random phases":
+    if kind in ("random phases", "nr handsets"):
         faults = replace(faults, phase_deg=180.0, timing_taps=0.5)
     history = faults.measure(window.history, SNRS_DB[index % len(SNRS_DB)], generator=generator)
 

@@ -9,6 +9,7 @@ It prints the weights, and how the present and the new ones do on users that the
 import argparse
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 from unittest import mock
 
 import torch
@@ -20,6 +21,8 @@ from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.doppler import calibration
 from padtorch.functional.doppler.bin_fit import fit_bins
 from padtorch.functional.off_grid_pad import _ERROR, _TRUST, off_grid_candidates
+from padtorch.functional.repair.alignment import align
+from padtorch.metrics.accuracy import turn_onto
 
 MIX = replace(
     links.MIX,
@@ -30,6 +33,7 @@ MIX = replace(
 )
 KINDS = ("even", "even", "sounding", "even", "even", "random phases", "sounding")
 STEPS, USERS = (1, 2, 4, 8), 4
+_DENSE_SEEDS = 10**6  # Where the dense links start in a stream, far from the others.
 UNDERSTATED_DB = 4.0  # An error that is this much above the stated one weighs seven times more.
 
 
@@ -43,6 +47,25 @@ def _links(stream: str, count: int) -> Iterator[links.Link]:
             history = link.history._replace(data=link.history.data * turns)
             link = link._replace(history=history, target=link.target * turns)
         yield link._replace(history=link.history.checked())
+
+
+def _dense_links(stream: str, count: int) -> Iterator[links.Link]:
+    """Yield NR links, mostly on the densest models. Two in three have handsets, and are aligned."""
+    mix = replace(MIX, models=("A", "B", "B", "C", "C", "D"), faulty=0.15, subcarriers=(24, 51, 51))
+    for at in range(count):
+        kind = "nr" if at % 3 == 0 else "nr handsets"
+        link = links.draw(kind, stream, _DENSE_SEEDS + 5 * at, USERS, (4, 8, 13, 20), mix=mix)
+        data, times, _ = history = link.history.checked()
+        if kind == "nr handsets":
+            history = history._replace(data=align(data, grid=link.array.grid, times=times))
+        yield link._replace(history=history)
+
+
+def _turned(target: Tensor, onto: Tensor) -> Tensor:
+    """Give the target a prediction's phase and timing, which aligning leaves free."""
+    turned = turn_onto(target, onto)
+    sizes = (abs2(x).mean((2, 3, 4), keepdim=True) for x in (target, turned))
+    return turned * torch.div(*sizes).sqrt()
 
 
 def _parabola(miss: Tensor, change: Tensor) -> Tensor:
@@ -141,9 +164,10 @@ class OffGrid:
     @torch.no_grad()
     def __init__(self, stream: str, count: int) -> None:
         rows = []
-        for link in _links(stream, count):
+        for at, link in enumerate(chain(_links(stream, count), _dense_links(stream, count // 3))):
             bins, paths, signs = off_grid_candidates(link.history, link.array.grid, link.steps)
-            terms = _parabola(bins.mean - link.target, paths - bins.mean).mean((2, 3, 4))
+            target = link.target if at < count else _turned(link.target, bins.mean + paths)
+            terms = _parabola(bins.mean - target, paths - bins.mean).mean((2, 3, 4))
             rows.append((signs, bins.error, terms, ~link.jumps))
         self.signs, self.error, self.terms, self.steady = _stacked(rows)
 
@@ -151,9 +175,9 @@ class OffGrid:
         return _at(self.terms, (self.signs @ trust).sigmoid())
 
     def accuracy(self, weights: Tensor) -> Tensor:
-        """Return the mean error in dB over SpectralPAD's. A loss weighs three times a gain."""
+        """Return the mean error in dB over SpectralPAD's. A loss weighs five times a gain."""
         change = 10 * ((self._real(weights) + 1e-7) / (self.terms[..., 0] + 1e-7)).log10()
-        return (change + 2 * change.relu()).mean()
+        return (change + 4 * change.relu()).mean()
 
     def honesty(self, trust: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the loss of the stated error, for the blend with these weights."""
@@ -169,7 +193,7 @@ def fit(data: Spectral | OffGrid) -> tuple[Tensor, Tensor]:
 def main(method: str, count: int | None) -> None:
     kind, usual, present = {
         "spectral": (Spectral, 600, (calibration.SHRINKAGE, calibration.ERROR)),
-        "off-grid": (OffGrid, 160, (_TRUST, _ERROR)),
+        "off-grid": (OffGrid, 240, (_TRUST, _ERROR)),
     }[method]
     fitted = fit(kind("train", count or usual))
     print(*(tuple(x.round(decimals=2).tolist()) for x in fitted), sep="\n", flush=True)

@@ -12,6 +12,7 @@ from padtorch.core.checks import Horizon, check_channel, check_int, check_range,
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
+from padtorch.core.records import row_index
 from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
 from padtorch.functional.doppler.band import without_stale
@@ -20,23 +21,27 @@ from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.paths.amplitudes import (
     EXACT,
     channel_at,
+    point_count,
     polarised_amplitudes,
     principal,
+    solved_amplitudes,
     spread_paths,
 )
 from padtorch.functional.paths.observation import Observation, mean_power, observe_steady
-from padtorch.functional.paths.search import fit_amplitudes, search_paths
+from padtorch.functional.paths.offsets import corrected, correction
+from padtorch.functional.paths.rounds import USUAL_PATHS
+from padtorch.functional.paths.search import Found, alike, padded, search_paths
 from padtorch.functional.paths.steering import EARLIEST_DELAY, PathModel
 from padtorch.functional.spectral_pad import DEFAULT_MAX_HISTORY, check_sounded
 
-DEFAULT_PATHS = 96
-_BINS_PER_PATH, _MOST_PATHS = 32, 256  # A larger array and band tell more rays apart.
-DEFAULT_ROUNDS = 8
+DEFAULT_PATHS = USUAL_PATHS  # That :func:`find_paths` returns.
+MOST_PATHS = 384  # More gain little on the densest channels that we know.
+DEFAULT_ROUNDS = 12  # At most: they reach that many paths, and leave them two rounds to settle.
 # The log odds of the paths against the per-bin model, and the log of the error left over that
 # model's. Each is a bias, then weights of the logarithms in `Candidates.evidence`.
 # `python -m train.calibrate off-grid` fits them.
-_TRUST = (-5.39, -1.23, -0.18, -0.37, 0.46, -0.49, -0.63)
-_ERROR = (0.06, 0.46, 0.0, -0.05, -0.04, 0.09, 0.15)
+_TRUST = (-5.88, -1.2, -0.52, -0.4, 0.44, -0.55, -0.56, 0.35)
+_ERROR = (0.43, 0.4, 0.07, 0.0, -0.05, 0.11, 0.14, -0.06)
 _ROUNDING = 1e-6  # Less than this is left over from exact paths, and holds nothing.
 _REST_BUDGET = 0.02  # Paths leave few strong bins over.
 _FAR_ERROR = 2.0  # Outside the band, the error over the disagreement of point and spread paths.
@@ -52,10 +57,11 @@ class Candidates(NamedTuple):
     Attributes:
         bins: That of the per-bin model alone.
         paths: That of the paths, plus the per-bin model's of what they leave over.
-        evidence: ``[user, steps, 7]``: 1, then the logarithms, over the per-bin model's error, of
+        evidence: ``[user, steps, 8]``: 1, then the logarithms, over the per-bin model's error, of
             how far the two differ, the error on what the paths leave over, how much the paths
             depend on being points, the predicted power, and the power that ended within the
-            history; and last that of how few antennas and tones there are.
+            history; that of how few antennas and tones there are; and last that of the paths'
+            residual, over the same error.
     """
 
     bins: Forecast
@@ -118,14 +124,31 @@ def _fit_per_bin(
     return per_bin, *observe_steady(history, model, max_doppler)
 
 
-def _fit_paths(observation: Observation, model: PathModel) -> _Fitted:
-    """Solve for the amplitudes: as points, and spread where a path stands for a cluster."""
-    model = model._replace(parameters=principal(model.parameters))
-    as_points = fit_amplitudes(observation, model)[0]
+def _amplitudes(observation: Observation, model: PathModel) -> list[Tensor]:
+    """Solve for the amplitudes as points, and spread where a path stands for a cluster."""
+    as_points = solved_amplitudes(observation, model)[0]
     wide = spread_paths(model, observation.aperture)
-    spread = polarised_amplitudes(observation, wide, as_points), wide.parameters
+    return [as_points, polarised_amplitudes(observation, wide, as_points), wide.parameters.mT]
+
+
+def _fit_paths(observation: Observation, found: Found) -> _Fitted:
+    """Do :func:`_amplitudes` for the users of each room, and join them again."""
+    model = found.model._replace(parameters=principal(found.model.parameters))
+    groups, widest = list(alike(found.room, model.power.device)), model.power.shape[1]
+    parts = []
+    for _, users, room in groups:
+        own = PathModel(
+            model.parameters[users, :, :room], model.power[users, :room], model.noise[users]
+        )
+        parts.append(_amplitudes(observation.of_users(users), own))
+    order = row_index(torch.cat([rows for rows, *_ in groups]).argsort(), model.power.device)
+    counts = widest, point_count(widest), point_count(widest)
+    as_points, amplitude, places = (
+        torch.cat([padded(x, count, 1) for x in column])[order]
+        for column, count in zip(zip(*parts, strict=True), counts, strict=True)
+    )
     level = nonzero(mean_power(observation, observation.data.detach()))[:, None]
-    points = as_points, model.parameters
+    points, spread = (as_points, model.parameters), (amplitude, places.mT)
     return _Fitted(points, spread, observation.origin, model.noise[:, None], level)
 
 
@@ -136,13 +159,16 @@ def _forecast_rest(left: History, grid: Grid, band: Tensor, ahead: Tensor) -> Fo
     return fit_bins(left, grid, band, plan).forecast(ahead)
 
 
-def _evidence(per_bin: _PerBin, both: Tensor, rest_error: Tensor, spreading: Tensor) -> Tensor:
+def _evidence(
+    per_bin: _PerBin, fitted: _Fitted, both: Tensor, rest_error: Tensor, spreading: Tensor
+) -> Tensor:
     """Return :attr:`Candidates.evidence`. ``spreading`` is the power that spreading moves."""
     mean, error = per_bin.forecast
     powers = _power(both - mean), rest_error, spreading, _power(mean)
     ratios = [power / nonzero(error) for power in powers]
     ratios.append(1 + per_bin.ended / nonzero(error))
     ratios.append(torch.full_like(error, 10 / math.prod(both.shape[3:])))
+    ratios.append(fitted.noise / nonzero(error))
     logs = torch.stack(ratios, -1).detach().clamp(1e-4, 1e2).log()
     return torch.nn.functional.pad(logs, (1, 0), value=1).double()
 
@@ -161,16 +187,17 @@ def _forecast(
     grid: Grid,
     ahead: Tensor,
     tones: Tensor | None,
-    search: Callable[[Observation], tuple[PathModel, Tensor]],
+    search: Callable[[Observation], Found],
     max_doppler: float | None,
 ) -> tuple[Forecast, Candidates]:
     """The steps of the method, on a chunk of :func:`map_histories`."""
-    # 1. Fit the per-bin model. Find the paths of what goes on, and each sample's gain jitter.
+    # 1. Fit the per-bin model. Find the paths of what goes on, and each sounding's offsets.
     history = without_stale(history)
     per_bin, observation, steady = _fit_per_bin(history, grid, ahead, max_doppler)
-    model, correction = search(observation)
+    paths_found = search(observation)
+    factor = correction(observation, paths_found.offsets)
     # 2. Solve for their amplitudes.
-    fitted = _fit_paths(observation._replace(data=observation.data * correction), model)
+    fitted = _fit_paths(corrected(observation, paths_found.offsets), paths_found)
     del observation  # Here and below: each copy of a wide carrier takes hundreds of megabytes.
 
     def channel(paths: tuple[Tensor, Tensor], times: Tensor, tones: Tensor) -> Tensor:
@@ -178,7 +205,7 @@ def _forecast(
 
     # 3. Leave what they do not explain to the per-bin model.
     band = torch.arange(history.data.shape[-1], dtype=torch.float64, device=ahead.device)
-    left = steady.data * correction.flatten(1)[..., None, None, None]
+    left = steady.data * factor
     del steady
     left = left - channel(fitted.spread, history.sample_times(), band)
     left = left * history.mask
@@ -189,7 +216,7 @@ def _forecast(
     paths = channel(fitted.spread, ahead, band)
     both, spreading = paths + rest, _power(paths - channel(fitted.points, ahead, band))
     del rest
-    evidence = _evidence(per_bin, both, rest_error, spreading)
+    evidence = _evidence(per_bin, fitted, both, rest_error, spreading)
     candidates = Candidates(per_bin.forecast, both, evidence)
     found = with_unknown(_blend(candidates, fitted), history)
     if tones is not None:  # 5. Paths alone reach beyond the band.
@@ -201,15 +228,9 @@ def _forecast(
 
 def off_grid_candidates(history: History, grid: Grid, horizon: Horizon) -> Candidates:
     """Return what :func:`off_grid_pad` blends by default, for users of about unit power."""
-    search = partial(search_paths, most=DEFAULT_PATHS, rounds=DEFAULT_ROUNDS)
+    search = partial(search_paths, most=MOST_PATHS, rounds=DEFAULT_ROUNDS)
     ahead = constant(horizon_steps(horizon), history.data.device)
     return _forecast(history.checked().masked(), grid, ahead, None, search, None)[1]
-
-
-def default_paths(grid: Grid, tones: int) -> int:
-    """Return one for each 32 angle-delay bins, between 96 and 256."""
-    resolved = grid[1] * grid[2] * tones // _BINS_PER_PATH
-    return min(max(resolved, DEFAULT_PATHS), _MOST_PATHS)
 
 
 def check_search(max_paths: int | None, rounds: int) -> None:
@@ -251,8 +272,8 @@ def _map_searches(
     check_sounded(max_doppler, max_history)
     check_search(max_paths, rounds)
     samples, entries = history.shape[-4], math.prod(history.shape[-3:])
-    used = min(samples, max_history)
-    cost = (2 * used * entries + 12 * max_paths**2 + 18 * used**3) / (samples * entries)
+    used, paths = min(samples, max_history), min(max_paths, USUAL_PATHS)
+    cost = (2 * used * entries + 12 * paths**2 + 18 * used**3) / (samples * entries)
     cost = cost / 3 if history.is_cpu else cost  # Its solves gain more from a batch than a cache.
     return map_histories(
         function, given, method="OffGridPAD", newest=max_history, cost=cost, degrees=degrees
@@ -288,9 +309,11 @@ def off_grid_pad(
             ``max_history``.
         frequencies: The tones to predict, in subcarrier spacings from the history's first; they
             may be fractional, negative or beyond the band. By default the history's own.
-        max_paths: The most paths that a user may have; by default :func:`default_paths`. The time
-            grows faster than this.
-        rounds: How often paths are added and all are moved. The time grows in step with this.
+        max_paths: The most paths that a user may have; by default 384. Only a user whose channel
+            is dense gets more than 96, and the time grows faster than that number.
+        rounds: How often paths are added and all are moved, at most. A user's search ends earlier
+            once its residual is noise. The first 5 rounds reach 96 paths, and each further one
+            about 64 more.
 
     >>> h = (1j ** torch.arange(12)).view(12, 1, 1, 1).expand(12, 1, 4, 8)  # Quarter turns.
     >>> forecast = off_grid_pad(h[:8], (1, 4, 1), horizon=4, rounds=2)
@@ -298,10 +321,7 @@ def off_grid_pad(
     True
     """
     steps, wanted = horizon_steps(horizon), checked_frequencies(frequencies)
-    if max_paths is None:
-        check_channel(history, "history")
-        check_grid(history, grid)
-        max_paths = default_paths(grid, history.shape[-1])
+    max_paths = MOST_PATHS if max_paths is None else max_paths
     search = partial(search_paths, most=max_paths, rounds=rounds, exacting=wanted is not None)
 
     def predict(chunk: History) -> Forecast:
@@ -340,9 +360,9 @@ def find_paths(
     def find(chunk: History) -> list[Tensor]:
         chunk = without_stale(chunk)
         observation = observe_steady(chunk, fit_bins(chunk, grid, max_doppler), max_doppler)[0]
-        found = search_paths(observation, max_paths, rounds)[0]
+        found = search_paths(observation, max_paths, rounds).model
         both = principal(found.parameters) * (found.power > 0)[:, None], found.power
-        return [torch.nn.functional.pad(x, (0, max_paths - x.shape[-1])) for x in both]
+        return [padded(x, max_paths) for x in both]
 
     options = max_doppler, max_paths, rounds, max_history
     given = History(history, times, observed)

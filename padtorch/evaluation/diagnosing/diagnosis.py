@@ -180,8 +180,8 @@ def _small_jitter(window: Window, seen: Tensor, array: PanelArray) -> tuple[floa
     when = checked_times(window.times, window.history)[:4]
     given = History(history * seen, when, seen)
     observation = observe(given, array.grid, resolved_band(given, NEAR_ALIAS))
-    logs = search_paths(observation, DEFAULT_PATHS, DEFAULT_ROUNDS)[1].log()
-    gain, phase = (x.square().nanmean().sqrt().item() for x in (logs.real, logs.imag))
+    offsets = search_paths(observation, DEFAULT_PATHS, DEFAULT_ROUNDS).offsets
+    gain, _, phase = offsets[:, :3].square().nanmean((0, 2)).sqrt().tolist()
     return gain * 20 / math.log(10), math.degrees(phase)
 
 

@@ -17,11 +17,19 @@ _ENOUGH_SAMPLES = 6  # So many after a pause carry a fit of their own.
 _WIDEST_COMB = 8  # That of NR's SRS. Copies nearer than it puts them are side lobes.
 _COPY = 0.6  # A copy of a tap has this share of its power, within two taps as it may lie between.
 _EARLY_SHARE = 0.15  # Of the delays that a comb resolves, this share lies before delay zero.
+_OUTLIERS = 0.02  # The share of estimated Dopplers, on each side, that may be aliases.
 
 
 def usual_gap(times: Tensor) -> Tensor:
     """Return the median spacing ``[user, 1]`` of ``[user, time]``, which no pause can move."""
     return times.diff().sort(-1).values[:, (times.shape[-1] - 2) // 2, None]
+
+
+def occupied_range(dopplers: Tensor, weight: Tensor) -> list[Tensor]:
+    """Return the ends ``[user, 1]`` of ``[user, n]``, less 2% of the weight on each side."""
+    ranked, order = dopplers.sort(1)
+    below = weight.gather(1, order).cumsum(1)[:, :-1] / nonzero(weight.sum(1, keepdim=True))
+    return [ranked.gather(1, (below < x).sum(1, True)) for x in (_OUTLIERS, 1 - _OUTLIERS)]
 
 
 def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tensor:

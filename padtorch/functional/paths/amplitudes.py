@@ -14,6 +14,8 @@ from padtorch.functional.paths.steering import (
     EARLIEST_DELAY,
     Aperture,
     PathModel,
+    Posterior,
+    Steering,
     correlate,
     pair_scales,
     prior_scale,
@@ -23,6 +25,7 @@ from padtorch.functional.paths.steering import (
 
 _SPREAD = 0.09  # In resolution cells: the spread of a path within a cluster.
 POINTS = 3
+_MOST_POINTS, _FEWEST_SPREAD = 576, 96  # Beyond the strongest, spreading gains little.
 _LEAST_SHARE = 0.05  # Of the mean power, for any combination of the polarisations.
 _GOLDEN_ANGLE = 2.39996  # Turns each path's points, so that no direction is preferred.
 _ISOLATED = 0.02  # A path whose neighbours hold less than this share of its power is a point.
@@ -42,7 +45,12 @@ def _doppler_spread(doppler: Tensor, weight: Tensor) -> Tensor:
     return ((weight * distance).sum(-1) / nonzero(weight.sum(-1))).sqrt()
 
 
-def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
+def point_count(paths: int) -> int:
+    """Return into how many points the paths are spread. A solve's time grows with the cube."""
+    return min(POINTS * paths, max(_MOST_POINTS, paths + (POINTS - 1) * _FEWEST_SPREAD))
+
+
+def spread_paths(model: PathModel, aperture: Aperture, points: int | None = None) -> PathModel:
     """Replace each path by a few on an ellipse around it, in Doppler and azimuth.
 
     In a cluster a path stands for several rays, and a point would be overconfident far ahead. This
@@ -53,6 +61,8 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
         a_k = spread o_k / (o_k + isolated p_k)            (2) the half axis in azimuth
         d_k = a_k min(1, doppler_spread_k / (2 spread))    (3) in Doppler, less for a slow user
         offsets = (d_k cos(angle), a_k sin(angle))         (4) each with a third of the power
+
+    If there is not room for all in so many ``points``, the paths that come last stay as they are.
     """
     parameters, power, noise = model
     coherence, widths = aperture.coherence(parameters), aperture.widths
@@ -67,26 +77,27 @@ def spread_paths(model: PathModel, aperture: Aperture) -> PathModel:
     offsets = torch.stack([in_doppler, in_azimuth], 1)
     offsets = torch.nn.functional.pad(offsets, (0, 0, 0, 0, 0, 2)) / widths[..., None, None]
     noise = noise.maximum(EXACT * power.sum(1))  # Less would let rounding part the points.
-    points = (parameters[:, :, None] + offsets).flatten(2)
-    return PathModel(points, power.repeat(1, POINTS) / POINTS, noise)
+    count = ((points or point_count(power.shape[1])) - power.shape[1]) // (POINTS - 1)
+    on_ellipses = (parameters[:, :, None] + offsets)[..., :count].flatten(2)
+    shares = power[:, :count].repeat(1, POINTS) / POINTS
+    places = torch.cat([on_ellipses, parameters[..., count:]], 2)
+    return PathModel(places, torch.cat([shares, power[:, count:]], 1), noise)
 
 
-def amplitude_factor(aperture: Aperture, model: PathModel) -> Tensor:
-    """Return the Cholesky factor of ``D S^H S D + I``. It depends on no data, so it can be kept."""
-    gram = steering_gram(aperture.axes(model.parameters))
-    gram = gram * pair_scales(prior_scale(model.power, model.noise), gram.dtype)
-    return factorize(add_diagonal(gram, torch.ones_like(model.noise)))
+def solved_amplitudes(
+    observation: Observation, model: PathModel, factor: Tensor | None = None
+) -> tuple[Tensor, Posterior, Steering]:
+    """Return the amplitudes ``[user, path, series]``, their posterior, and ``S``.
 
-
-def factored_amplitudes(observation: Observation, model: PathModel, factor: Tensor) -> Tensor:
-    """Return the amplitudes ``(S^H S + n / p)^-1 S^H y``, given their :func:`amplitude_factor`."""
+    ``factor`` is that of the :class:`Posterior`, if it was kept.
+    """
     steering = observation.aperture.steering(model.parameters, observation.data.dtype)
-    root = prior_scale(model.power, model.noise)
-
-    def estimate(matched: Tensor) -> Tensor:
-        return solve_factored(factor, (matched * root).to(factor.dtype)) * root
-
-    return estimate(correlate(observation.whole(steering, estimate, model.noise), steering))
+    if factor is None:
+        posterior = Posterior.of(steering_gram(steering.axes), model)
+    else:
+        posterior = Posterior(factor, prior_scale(model.power, model.noise))
+    whole = observation.whole(steering, posterior.mean, model.noise)
+    return posterior.mean(correlate(whole, steering)), posterior, steering
 
 
 def polarised_amplitudes(observation: Observation, model: PathModel, earlier: Tensor) -> Tensor:

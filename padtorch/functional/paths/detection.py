@@ -8,7 +8,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once
 from padtorch.core.elementary import abs2, nonzero, phasor, rescale
-from padtorch.functional.doppler.band import unaliased_delays
+from padtorch.functional.doppler.band import occupied_range, unaliased_delays
 from padtorch.functional.doppler.grid import centred_points, packed_square
 from padtorch.functional.paths.fit import strongest_paths
 from padtorch.functional.paths.observation import Observation
@@ -26,6 +26,9 @@ _CHANCE_PEAKS = 20
 # whose first side lobe is 0.05, and the largest squared correlation between two new paths.
 _RANGE = (0.12, 0.02)
 _COHERENCE = (0.03, 0.6)
+_FEWEST_KNOWN = 24  # With room for so many paths, their Dopplers show where others lie.
+_FAR_PRIOR = 0.4  # On a peak beyond those Dopplers. Its near aliases mostly reach more of it.
+_PRIOR_CELLS = 1.5  # Over so many resolution cells, the prior falls to that.
 
 
 def _fast_size(size: int) -> int:
@@ -97,12 +100,26 @@ class Detector:
         top, index = score.topk(min(count, score.shape[1]))
         return self.cells[index].mT, top > 0
 
-    def _periodogram(self, residual: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
+    def _prior(self, model: PathModel) -> Tensor | float:
+        """Return ``[user, doppler, 1]``: 1 among the known paths' Dopplers, and less beyond them.
+
+        Uneven times give each path near aliases, and a crowded cell may peak at one of those.
+        """
+        if model.power.shape[1] < _FEWEST_KNOWN:
+            return 1.0
+        low, high = occupied_range(model.parameters[:, 0], model.power.sqrt())
+        beyond = torch.maximum(low - self.dopplers, self.dopplers - high).relu()
+        near = (beyond * self.aperture.widths[:, :1] / _PRIOR_CELLS).square().neg().exp()
+        return (_FAR_PRIOR + (1 - _FAR_PRIOR) * near)[..., None]
+
+    def _periodogram(
+        self, residual: Tensor, cells: Tensor, prior: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
         """Return it as ``[user, doppler, cell]``, and the side lobes of each cell's top peak."""
         beams = beamform(residual, self.aperture.steering(cells, residual.dtype).sample)
         spectrum = abs2(self.probes[:, None] @ beams).mean(1) / self.aperture.size[:, None, None]
-        highest, at = spectrum.max(1, keepdim=True)
-        return spectrum, highest * self.sidelobes.gather(2, at.expand_as(spectrum))
+        highest, at = (spectrum := spectrum * prior).max(1, keepdim=True)
+        return spectrum, highest * prior * self.sidelobes.gather(2, at.expand_as(spectrum))
 
     def add_paths(
         self, model: PathModel, residual: Tensor, count: int, relaxed: Tensor
@@ -112,7 +129,7 @@ class Detector:
         This is the detection step of orthogonal matching pursuit, with several paths at a time as
         in its stagewise form (Donoho, Tsaig, Drori and Starck, 2012). For a steering vector ``s``::
 
-            P = |s^H r|^2 / |s|^2             (1) the periodogram, as a mean over the series
+            P = prior |s^H r|^2 / |s|^2       (1) the periodogram, as a mean over the series
             P > threshold n                   (2) a local peak that noise rarely reaches,
             P > margin sidelobe               (3) which is no Doppler side lobe of a higher one,
             P > range max(P)                  (4) is not far below the highest,
@@ -128,7 +145,7 @@ class Detector:
         """
         aperture, most = self.aperture, _CELLS_PER_PATH * count
         cells, exists = self._peak_cells(residual, most)
-        spectrum, sidelobe = self._periodogram(residual, cells)  # (1)
+        spectrum, sidelobe = self._periodogram(residual, cells, self._prior(model))  # (1)
         least = self.threshold * model.noise[:, None, None]
         peak = exists[:, None] & _is_peak(spectrum, 1) & (spectrum > least)  # (2)
         peak = peak & (spectrum > _SIDELOBE_MARGIN * sidelobe)  # (3)

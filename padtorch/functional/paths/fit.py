@@ -8,14 +8,15 @@ from padtorch.functional.paths.gauss_newton import (
     axis_moments,
     gauss_newton_matrix,
     in_blocks,
-    slope_grams,
+    slope_gram,
     solve_blocks,
 )
 from padtorch.functional.paths.steering import (
     Aperture,
     PathModel,
+    Posterior,
     correlate_slopes,
-    posterior,
+    steering_gram,
     take_paths,
 )
 
@@ -37,6 +38,11 @@ def _doppler_prior(model: PathModel, aperture: Aperture) -> tuple[Tensor, Tensor
     return offset, variance + power.sign().sum(1, True).clamp(min=1) ** -2
 
 
+def doppler_spread(model: PathModel, aperture: Aperture) -> Tensor:
+    """Return the paths' rms Doppler spread ``[user]`` in resolution cells, weighed by amplitude."""
+    return _doppler_prior(model, aperture)[1][:, 0].sqrt()
+
+
 def updated_power(energy: Tensor, determined: Tensor, noise: Tensor, aperture: Aperture) -> Tensor:
     """Return MacKay's update for amplitudes of the mean square ``energy``, or 0 for a weak path."""
     power = energy / determined.clamp(min=1e-6)
@@ -44,7 +50,7 @@ def updated_power(energy: Tensor, determined: Tensor, noise: Tensor, aperture: A
 
 
 def improve_paths(
-    data: Tensor, aperture: Aperture, model: PathModel, damping: float, blocked: bool = False
+    data: Tensor, aperture: Aperture, model: PathModel, damping: float, block: int = 0
 ) -> PathModel:
     """Take one step of all parameters and powers towards the maximum of the marginal likelihood.
 
@@ -52,7 +58,7 @@ def improve_paths(
     for ``R = S diag(p) S^H + n I``. ``j D`` holds the derivatives of ``S`` by the parameters, in
     resolution cells, and ``o`` is the elementwise product::
 
-        x = K S^H y                                                  (1) see `posterior`
+        x = K S^H y                                                  (1) see `Posterior`
         g = Im(conj(x) o D^H (y - S x)) + N n Im diag(K S^H D)       (2) the descent direction
         H = Re((D^H D - D^H S K S^H D) o conj(x) x^T)                (3) the Gauss-Newton matrix
         parameters += (H + load)^-1 g                                (4) Levenberg-Marquardt
@@ -61,27 +67,29 @@ def improve_paths(
     (2) to (4) are variable projection (Golub and Pereyra, 1973) with a Gaussian prior. The load is
     ``damping`` times a path's own curvature, plus the precision of a prior on its move. A Gaussian
     prior on the Dopplers, with their own mean and variance, holds a slow user's weak paths
-    together. Paths far apart in delay hardly interact, so ``blocked`` takes ``H`` as block
-    diagonal, which is faster and converges a little more slowly.
+    together. Paths far apart in delay hardly interact, so ``H`` may be taken as block
+    diagonal, with at least ``block`` paths in each. That is faster, and converges more slowly.
     """
-    model, blocks = in_blocks(model) if blocked else (model, 1)
+    model, blocks = in_blocks(model, block) if block else (model, 1)
     parameters, power, _ = model
     size, series, noise = aperture.size[:, None], data.shape[1], model.noise[:, None]
-    vectors = aperture.vectors(parameters)
+    exact = aperture.vectors(parameters)
+    posterior = Posterior.of(steering_gram(exact.split(aperture.lengths, 1)), model)
+    # At a high SNR, the posterior needs double precision. The rest only steers the step.
+    root, determined = posterior.root(exact.dtype)
+    root, vectors = root.to(data.dtype), exact.to(data.dtype)
     conjugates = vectors.conj_physical()
     moments = axis_moments(aperture, vectors, conjugates)
-    s_s, d_s = slope_grams(moments)
     s_y, d_y = correlate_slopes(data, aperture, conjugates).split([1, 4], 1)
 
-    gain, determined = posterior(s_s, power, model.noise)
-    amplitude, d_s_k = gain.bmm(s_y[:, 0]), d_s.bmm(gain)  # (1)
+    amplitude, d_s = posterior.mean(s_y[:, 0]).to(data.dtype), slope_gram(moments)  # (1)
+    absorbing = d_s.bmm(root.mH)
     of_fit = torch.linalg.vecdot(amplitude[:, None], d_y - d_s.bmm(amplitude).view(d_y.shape))
-    of_determinant = d_s_k.unflatten(1, (4, -1)).diagonal(dim1=2, dim2=3)
-    descent = (of_fit - series * noise[..., None] * of_determinant).imag  # (2)
-    # This only steers the steps, so the data's precision is enough.
-    hessian = gauss_newton_matrix(moments, d_s, d_s_k, amplitude.to(data.dtype), blocks)  # (3)
+    of_determinant = (absorbing.unflatten(1, (4, -1)) * root.mT[:, None]).sum(-1)
+    descent = of_fit.imag - series * noise[..., None] * of_determinant.imag  # (2)
+    hessian = gauss_newton_matrix(moments, absorbing, amplitude, blocks)  # (3)
 
-    energy = abs2(amplitude).sum(-1)
+    energy = abs2(amplitude).sum(-1).double()
     load = damping * size * energy + noise / (2 * _TRUST**2)
     offset, variance = _doppler_prior(model, aperture)
     precision = noise / (2 * variance)

@@ -1,7 +1,7 @@
 """The Gauss-Newton system of the paths, from products along each axis, whole or in diagonal blocks.
 
-``S`` holds the steering vectors, ``j D`` their derivatives by the parameters, and ``K`` is the gain
-of :func:`posterior`. ``o`` is the elementwise product.
+``S`` holds the steering vectors, ``j D`` their derivatives by the parameters, and ``K = W^H W`` is
+the gain of the :class:`Posterior`. ``o`` is the elementwise product.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,6 @@ from torch import Tensor
 from padtorch.core.constants import built_once
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 from padtorch.functional.paths.steering import EARLIEST_DELAY, Aperture, PathModel, take_paths
-
-_FEWEST_IN_BLOCK = 30  # Paths. Smaller blocks would cut through clusters.
 
 
 @built_once
@@ -29,7 +27,7 @@ def axis_moments(aperture: Aperture, vectors: Tensor, conjugates: Tensor) -> lis
     ``S^H S``, ``D^H S`` and ``D^H D`` are elementwise products of one of these from each axis.
     """
     users, _, paths = vectors.shape
-    ramps = aperture.ramps[:, None]
+    ramps = aperture.ramps[:, None].to(vectors.dtype)
     sloped = conjugates.mT * ramps
     left = torch.cat([conjugates.mT, sloped, sloped * ramps], 1).split(aperture.lengths, 2)
     pairs = zip(left, vectors.split(aperture.lengths, 1), strict=True)
@@ -41,12 +39,12 @@ def _halves(moments: Sequence[Tensor]) -> list[Tensor]:
     return [(moments[at][:, None] * moments[at + 1][:, :, None]).flatten(1, 2) for at in (0, 2)]
 
 
-def slope_grams(moments: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """Return ``S^H S`` and ``D^H S``, ``[user, 4 * path, path]``."""
-    first, second = _halves([m[:, :2] for m in moments])
-    a, a_slopes, _ = first.split([1, 2, 1], 1)
-    b, b_slopes, _ = second.split([1, 2, 1], 1)
-    return (a * b)[:, 0], torch.cat([a_slopes * b, a * b_slopes], 1).flatten(1, 2)
+def slope_gram(moments: Sequence[Tensor]) -> Tensor:
+    """Return ``D^H S``, ``[user, 4 * path, path]``."""
+    time, col, row, freq = moments
+    first, second = time[:, 0] * col[:, 0], row[:, 0] * freq[:, 0]
+    factors = (time, col, second), (col, time, second), (row, freq, first), (freq, row, first)
+    return torch.cat([(own[:, 1] * other[:, 0]).mul_(rest) for own, other, rest in factors], 1)
 
 
 def _curvatures(moments: Sequence[Tensor], pairs: Tensor) -> Tensor:
@@ -61,26 +59,21 @@ def _curvatures(moments: Sequence[Tensor], pairs: Tensor) -> Tensor:
 
 
 def gauss_newton_matrix(
-    moments: Sequence[Tensor], d_s: Tensor, d_s_k: Tensor, amplitude: Tensor, blocks: int
+    moments: Sequence[Tensor], absorbing: Tensor, amplitude: Tensor, blocks: int
 ) -> Tensor:
-    """Return ``Re((D^H D - D^H S K S^H D) o conj(x) x^T)`` at the precision of ``amplitude``.
+    """Return ``Re((D^H D - A A^H) o conj(x) x^T)``, where ``A = D^H S W^H`` is ``absorbing``.
 
     Only its diagonal blocks over the paths are formed: ``[user * block, 4 * path, 4 * path]``.
     """
     users, paths, _ = amplitude.shape
     size = paths // blocks
-
-    def gathered(x: Tensor) -> Tensor:  # The blocks count as further users.
-        return x.to(amplitude.dtype, memory_format=torch.contiguous_format).flatten(0, 1)
-
+    # The blocks count as further users.
     tiles = (m.view(users, 3, blocks, size, blocks, size).diagonal(dim1=2, dim2=4) for m in moments)
-    left = gathered(d_s_k.view(users, 4, blocks, size, -1).transpose(1, 2))
-    right = gathered(d_s.view(users, 4, blocks, size, -1).transpose(1, 2))
-    amplitude = amplitude.view(users * blocks, size, -1)
+    rows = absorbing.view(users, 4, blocks, size, -1).transpose(1, 2).reshape(-1, 4 * size, paths)
+    amplitude = amplitude.reshape(users * blocks, size, -1)
     pairs = amplitude.conj().bmm(amplitude.mT)
-    curvatures = _curvatures([gathered(tile.movedim(-1, 1)) for tile in tiles], pairs)
-    absorbed = left.flatten(1, 2).bmm(right.flatten(1, 2).mH).view(curvatures.shape)
-    absorbed = absorbed.mul_(pairs[:, None, :, None]).real
+    curvatures = _curvatures([tile.movedim(-1, 1).flatten(0, 1) for tile in tiles], pairs)
+    absorbed = rows.bmm(rows.mH).view(curvatures.shape).mul_(pairs[:, None, :, None]).real
     return (curvatures - absorbed).reshape(users * blocks, 4 * size, -1)
 
 
@@ -94,10 +87,10 @@ def solve_blocks(hessian: Tensor, load: Tensor, descent: Tensor) -> Tensor:
     return step.view(users, -1, 4, size).transpose(1, 2).flatten(2)
 
 
-def in_blocks(model: PathModel) -> tuple[PathModel, int]:
-    """Order many paths by delay, and return into how many equal blocks they part."""
+def in_blocks(model: PathModel, fewest: int) -> tuple[PathModel, int]:
+    """Order many paths by delay, and return into how many equal blocks of ``fewest`` they part."""
     paths = model.power.shape[1]
-    blocks = next((n for n in range(paths // _FEWEST_IN_BLOCK, 1, -1) if paths % n == 0), 1)
+    blocks = next((n for n in range(paths // fewest, 1, -1) if paths % n == 0), 1)
     if blocks == 1:
         return model, 1
     order = ((EARLIEST_DELAY - model.parameters[:, 3]) % 1).argsort()

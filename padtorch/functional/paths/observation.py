@@ -29,6 +29,7 @@ class Observation(NamedTuple):
         band: ``[user]``, the largest Doppler.
         window: ``[user, 1]``, the delay taps that the mask tells apart.
         origin: ``[user, 4]``, the point on each axis from which the aperture counts.
+        rx: The number of receive antennas, of which each has its run of series.
     """
 
     data: Tensor
@@ -37,6 +38,14 @@ class Observation(NamedTuple):
     band: Tensor
     window: Tensor
     origin: Tensor
+    rx: int
+
+    def of_users(self, rows: Tensor | slice) -> "Observation":
+        """Return the observation of some users."""
+        data, aperture, mask, *rest, rx = self
+        band, window, origin = (x[rows] for x in rest)
+        mask = None if mask is None else mask[rows]
+        return Observation(data[rows], aperture.of_users(rows), mask, band, window, origin, rx)
 
     def sample(self, x: Tensor) -> Tensor:
         """Apply the sampling operator: mask whole data."""
@@ -92,7 +101,8 @@ def observe(
         mask = to_series((observed * boost.square()).expand(data.shape), grid)
     data = rescale(data, boost * weight.sqrt().to(boost.dtype)[..., None, None, None])
     window = resolved_delays(observed, tones)
-    return Observation(to_series(data, grid), aperture, mask, band, window, torch.stack(middles, 1))
+    origin, rx = torch.stack(middles, 1), data.shape[2]
+    return Observation(to_series(data, grid), aperture, mask, band, window, origin, rx)
 
 
 def mean_power(observation: Observation, x: Tensor) -> Tensor:

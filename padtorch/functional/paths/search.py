@@ -1,162 +1,200 @@
-"""The search for a user's paths: add peaks of the residual, move all paths, and again."""
+"""The search for a user's paths: add peaks of the residual, move all paths, and again.
+
+Each user's search goes on while its residual holds paths. A user's room for paths follows from its
+own data alone, and users with the same room are worked on together.
+"""
 
 import math
-from functools import reduce
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from padtorch.core.chunks import large_parts
-from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
-from padtorch.functional.bins.noise import weak_bin_power
-from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
+from padtorch.core.chunks import chunk_size
+from padtorch.core.constants import readable
+from padtorch.core.elementary import nonzero
+from padtorch.core.records import row_index
 from padtorch.functional.paths.detection import Detector
-from padtorch.functional.paths.fit import improve_paths, strongest_paths, updated_power
+from padtorch.functional.paths.fit import doppler_spread, strongest_paths
 from padtorch.functional.paths.observation import Observation, mean_power
-from padtorch.functional.paths.steering import (
-    PathModel,
-    Steering,
-    correlate,
-    posterior,
-    steering_gram,
-    synthesize_paths,
-)
+from padtorch.functional.paths.offsets import no_offsets
+from padtorch.functional.paths.rounds import USUAL_PATHS, Fit, bin_power, fit_round
+from padtorch.functional.paths.steering import PathModel
 
-# Gauss-Newton steps. A round takes one, but the early ones take two, so that clear paths settle
-# before their misfit is taken for further paths.
-_EARLY_ROUNDS = 2
-_LAST_STEPS = 5  # In the last round, which has to converge.
-_EXACTING_STEPS = 9  # Likewise for another band: a delay's error grows with the distance.
-_DAMPING = 0.001  # Of the first step after new paths; each further step halves it.
-_GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
+USUAL_ROUNDS = 8  # For the usual paths.
 _FIRST_PATHS = 8  # Round n proposes at most n times this many.
+_GROWTH = 3.0  # Each round proposes up to this many times its share of paths; many come to nothing.
+WIDENING = 64  # A dense channel's room grows to the next multiple of this in each round,
+DENSE_PROPOSALS = 96  # and so many paths are proposed.
 _SPARSE_GAIN = 3.0  # While a round divides the residual by this, detection stays strict.
 _RELAXATION = 0.5  # Otherwise it moves so far from strict to relaxed: all the way in two rounds.
-NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
-_LEAST_FREEDOM = 0.1  # Of the entries. With as many unknowns as entries, the noise would be 0 / 0.
-_BAND_MARGIN = 0.25  # In resolution cells, since a path at the band's edge is estimated around it.
-_EVEN = 1e-6  # Gaps that differ by less than this share differ by rounding.
 
-_USABLE_VARIANCE = 0.01  # Of a sample's gain. Below it, the gain's logarithm is near Gaussian.
-_FEWEST_SAMPLES = 6  # Fewer give under three of the differences that tell jitter from fading.
-# The gains count as jitter if their variance exceeds the sum of what other causes give:
-_SMOOTH_GAIN = 0.006  # In nepers or radians: less jitter than this is left to the paths.
-_NOISE_MARGIN = 4  # Times what the noise gives, for two standard deviations.
-_FALSE_JITTER = 0.1  # Paths not yet found look like jitter of up to this share of their power.
-_UNFINISHED = 3  # While such paths hold one part in this many, no gain is trusted.
+# A round takes one Gauss-Newton step. The early ones take two and leave the offsets alone, so that
+# clear paths settle before their misfit is taken for something else.
+_EARLY_ROUNDS = 2
+_BLOCK, DENSE_BLOCK = (
+    30,
+    64,
+)  # The fewest paths in a block. Smaller ones would cut through clusters.
+# The blocks of the last round's steps, which have to converge. A high SNR needs exact ones, 0.
+_LAST_STEPS, _LAST_DENSE_STEPS = (_BLOCK, 0, _BLOCK, 0, _BLOCK), (USUAL_PATHS,)
+_EXACTING_STEPS = (0, _BLOCK, 0, _BLOCK)  # More, for another band: a delay's error grows there.
 
-
-def whole_data(observation: Observation, model: PathModel) -> Tensor:
-    """Return :meth:`Observation.whole` for these paths."""
-    if observation.mask is None:
-        return observation.data
-    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
-    gain = posterior(steering_gram(steering.axes), model.power, model.noise)[0]
-    return observation.whole(steering, gain.bmm, model.noise)
+# The residual's excess over the thermal noise: in all bins, and where the channel's power lies.
+_EXHAUSTED = (1.03, 1.1)  # Below both, it holds no more paths.
+_DENSE = (1.1, 2.0)  # Above both, it holds more than the usual ones can explain, if also
+_FULL = 0.9  # this share of the room is in use,
+_RESOLVED = 1.5  # or the Dopplers spread over so many resolution cells. Else the fit is only slow.
+_STALLED = 1.003  # A dense search ends once a round divides the noise by less than this.
+_BYTES_PER_PAIR = 50  # Of paths, in the terms of `chunk_size`.
 
 
-def fit_amplitudes(observation: Observation, model: PathModel) -> tuple[Tensor, Tensor, Steering]:
-    """Return the amplitudes ``[user, path, series]``, how well each is determined, and ``S``."""
-    steering = observation.aperture.steering(model.parameters, observation.data.dtype)
-    gain, determined = posterior(steering_gram(steering.axes), model.power, model.noise)
-    matched = correlate(observation.whole(steering, gain.bmm, model.noise), steering)
-    return gain.bmm(matched), determined, steering
+class Found(NamedTuple):
+    """Each user's paths, strongest first, its soundings' offsets, and on the CPU its ``room``."""
+
+    model: PathModel
+    offsets: Tensor
+    room: Tensor
 
 
-def within_band(model: PathModel, observation: Observation) -> PathModel:
-    """Keep the paths in the Doppler band.
+def alike(room: Tensor, device: torch.device) -> Iterator[tuple[Tensor, Tensor | slice, int]]:
+    """Yield the users of each ``room`` above 0, a few at a time; as an index too; and that room."""
+    for size in room[room > 0].unique().tolist():
+        rows = (room == size).nonzero()[:, 0]
+        dense = size > USUAL_PATHS
+        for some in rows.split(
+            chunk_size(_BYTES_PER_PAIR * size**2, device) if dense else len(rows)
+        ):
+            yield some, row_index(some, device), size
 
-    A path outside it is replaced by its alias where the times are even, and dropped otherwise.
+
+def padded(x: Tensor, count: int, dim: int = -1) -> Tensor:
+    """Append paths without power along an axis, up to ``count``."""
+    return torch.nn.functional.pad(x.movedim(dim, -1), (0, count - x.shape[dim])).movedim(-1, dim)
+
+
+def paths_of(model: PathModel, users: Tensor | slice, room: int) -> PathModel:
+    """Return the strongest paths of some users."""
+    return strongest_paths(PathModel(*(x[users] for x in model)), room)
+
+
+def _exceeds(fit: Fit, limits: tuple[float, float]) -> Tensor:
+    """Tell ``[user, 2]`` where the excess passes its limit, by more than noise alone would."""
+    _, series, samples, *bins = fit.residual.shape
+    averaged = series * samples
+    chance = 1 + 1 / (2 * averaged) + 2 / math.sqrt(averaged * math.prod(bins))
+    return torch.stack([fit.excess[:, at] > limit * chance for at, limit in enumerate(limits)], 1)
+
+
+def is_crowded(fit: Fit) -> Tensor:
+    """Tell ``[user]`` whether the room is in use, and the residual still holds many paths."""
+    return _exceeds(fit, _DENSE).all(1) & ((fit.model.power > 0).double().mean(1) > _FULL)
+
+
+def verdicts(fit: Fit, observation: Observation, noise_before: Tensor) -> Tensor:
+    """Tell ``[user, 2]`` on the CPU whether a residual holds paths, and whether they need room.
+
+    Values that cannot be read give the usual search.
     """
-    doppler, times = model.parameters[:, :1], observation.aperture.points[0]
-    gap = (times[:, -1] - times[:, -2]).view(-1, 1, 1)
-    even = ((times.diff()[:, None] - gap).abs() < _EVEN * gap).all(-1, keepdim=True)
-    doppler = doppler - (doppler * gap).round() / nonzero(gap) * even
-    limit = observation.band + _BAND_MARGIN / observation.aperture.widths[:, 0]
-    inside = doppler[:, 0].abs() <= limit[:, None]
-    parameters = torch.cat([doppler, model.parameters[:, 1:]], 1)
-    return model._replace(parameters=parameters, power=model.power * inside)
+    power, noise = fit.model.power, fit.model.noise
+    if not readable(noise):
+        return torch.tensor([True, False], device="cpu").expand(len(noise), -1)
+    holds = _exceeds(fit, _EXHAUSTED).any(1)
+    if power.shape[1] > USUAL_PATHS:
+        gains = noise_before > _STALLED * noise
+        holds, dense = gains, gains & holds
+    else:
+        crowded = is_crowded(fit) & (noise_before < _SPARSE_GAIN * noise)
+        resolved = doppler_spread(fit.model, observation.aperture) > _RESOLVED
+        dense = crowded | (resolved & _exceeds(fit, _DENSE).all(1))
+    return torch.stack([holds, dense], 1).cpu()
 
 
-def fitted_channel(observation: Observation, model: PathModel) -> tuple[Tensor, Tensor, PathModel]:
-    """Return what the paths explain of the data, with how many unknowns, and their new powers."""
-    amplitude, determined, steering = fit_amplitudes(observation, model)
-    power = updated_power(abs2(amplitude).mean(-1), determined, model.noise, observation.aperture)
-    fitted = observation.sample(synthesize_paths(amplitude, steering))
-    return fitted, determined.sum(1), model._replace(power=power)
+class _Search:
+    """The state of all users' searches. ``model`` also holds the paths that were proposed last."""
 
+    def __init__(self, raw: Observation, most: int, rounds: int) -> None:
+        self.raw, self.most, self.rounds = raw, most, rounds
+        self.usual_paths, self.usual_rounds = min(most, USUAL_PATHS), min(rounds, USUAL_ROUNDS)
+        self.profile, self.offsets = bin_power(raw.data), no_offsets(raw)
+        noise = nonzero(mean_power(raw, raw.data))
+        users, places = len(noise), max(most, USUAL_PATHS) + DENSE_PROPOSALS
+        self.model = PathModel(
+            noise.new_zeros(users, 4, places), noise.new_zeros(users, places), noise
+        )
+        self.relaxed = torch.zeros_like(noise)
+        self.room = torch.full((users,), min(self._proposals(1), most), device="cpu")
+        self.going = torch.full((users,), rounds > 1, device="cpu")
+        self._propose(raw, slice(None), paths_of(self.model, slice(None), 0), raw.data, 1)
 
-def residual_noise(observation: Observation, residual: Tensor, unknowns: Tensor) -> Tensor:
-    """Return the noise variance ``[user]``: the residual's power per degree of freedom."""
-    freedom = 1 - unknowns / math.prod(residual.shape[2:])
-    return mean_power(observation, residual) / freedom.clamp(min=_LEAST_FREEDOM)
+    def _proposals(self, at: int) -> int:
+        return min(math.ceil(_GROWTH * self.usual_paths / self.usual_rounds), _FIRST_PATHS * at)
 
+    def _keep(self, users: Tensor | slice, model: PathModel) -> None:
+        parameters, power, noise = self.model
+        parameters[users], power[users] = (padded(x, power.shape[1]) for x in model[:2])
+        noise[users] = model.noise
 
-def _log_jitter(raw: Observation, fitted: Tensor, thermal: Tensor) -> Tensor:
-    """Return each sample's complex log gain over the fitted paths, if those gains are rough."""
-    pairs = list(zip(large_parts(fitted, 2), large_parts(raw.data, 2), strict=True))
-    noise = reduce(torch.add, (mean_power(raw, data - part) for part, data in pairs))
-    unfound = (noise - thermal).relu() / nonzero(mean_power(raw, fitted))
-    matches = [torch.linalg.vecdot(a.flatten(3), b.flatten(3)).sum(1) for a, b in pairs]
-    match = widen(torch.cat(matches, 1))
-    energy = torch.linalg.vector_norm(as_real(fitted).flatten(3), dim=3).square().sum(1).double()
-    spread = noise[:, None] / nonzero(energy)
-    usable = (energy > 0) & (spread < _USABLE_VARIANCE)
-    ratio = torch.where(usable & (match != 0), match / nonzero(energy), 1).log()
-    mean = ratio.sum(1, keepdim=True) / usable.sum(1, keepdim=True).clamp(min=1)
-    ratio = (ratio - mean) * usable
-    if ratio.shape[1] < _FEWEST_SAMPLES:
-        return torch.zeros_like(ratio)
-    by_noise = _NOISE_MARGIN * (spread * usable).mean(1)
-    chance = _SMOOTH_GAIN**2 + by_noise + _FALSE_JITTER * unfound + (_UNFINISHED * unfound).square()
-    variance = jitter_variance(ratio, raw.aperture.points[0], usable)
-    return rescale(ratio, jitter_share(variance, chance)[:, None])
+    def _propose(
+        self, seen: Observation, users: Tensor | slice, model: PathModel, residual: Tensor, at: int
+    ) -> None:
+        count = DENSE_PROPOSALS if model.power.shape[1] > USUAL_PATHS else self._proposals(at)
+        self._keep(users, Detector(seen).add_paths(model, residual, count, self.relaxed[users]))
 
+    def _fit(
+        self, users: Tensor | slice, room: int, blocks: tuple[int, ...], with_offsets: bool
+    ) -> tuple[Observation, Fit]:
+        seen, model = self.raw.of_users(users), paths_of(self.model, users, room)
+        fit = fit_round(seen, self.profile[users], model, self.offsets[users], blocks, with_offsets)
+        self.offsets[users] = fit.offsets
+        return seen, fit
 
-def _thermal_noise(observation: Observation) -> Tensor:
-    """Return the power ``[user]`` of the weak angle-delay bins."""
-    parts = large_parts(observation.data, 1)
-    powers = [abs2(torch.fft.fftn(x, dim=(3, 4, 5), norm="ortho")).mean((1, 2)) for x in parts]
-    return weak_bin_power(torch.stack(powers).mean(0).flatten(1))
+    def round(self, at: int, rows: Tensor, users: Tensor | slice, room: int) -> None:
+        """Take round ``at`` for users of one room, and choose what each does next."""
+        early, widened = at <= _EARLY_ROUNDS, room > USUAL_PATHS
+        blocks = (DENSE_BLOCK if widened else _BLOCK,) * (1 + early)
+        seen, fit = self._fit(users, room, blocks, with_offsets=not early)
+        before = self.model.noise[users]
+        holds, dense = verdicts(fit, seen, before).unbind(1)
+        change = torch.where(before > _SPARSE_GAIN * fit.model.noise, -_RELAXATION, _RELAXATION)
+        self.relaxed[users] = (self.relaxed[users] + change).clamp(0, 1)
+        self._propose(seen, users, fit.model, fit.residual, at + 1)
+
+        usual = room if widened else min(room + self._proposals(at + 1), self.usual_paths)
+        # Only the first round with all the usual paths tells a dense channel from a slow fit.
+        earlier_room = sum(map(self._proposals, range(1, at)))
+        may_widen = widened or earlier_room < room == USUAL_PATHS
+        dense = dense & (may_widen and self.most > USUAL_PATHS)
+        wider = min(self.most, (room // WIDENING + 1) * WIDENING)
+        self.room[rows] = torch.where(dense, wider, torch.where(holds, usual, room))
+        self.going[rows] = holds & (
+            at + 1 < torch.where(dense | widened, self.rounds, self.usual_rounds)
+        )
+
+    def last_round(self, users: Tensor | slice, room: int, exacting: bool) -> None:
+        """Let the paths of users of one room converge."""
+        blocks = _LAST_DENSE_STEPS if room > USUAL_PATHS else _LAST_STEPS
+        fit = self._fit(users, room, blocks + _EXACTING_STEPS * exacting, with_offsets=True)[1]
+        self._keep(users, strongest_paths(fit.model, room))
 
 
 @torch.no_grad()
-def search_paths(
-    raw: Observation, most: int, rounds: int, exacting: bool = False
-) -> tuple[PathModel, Tensor]:
-    """Find up to ``most`` paths. Those that are not needed have no power.
+def search_paths(raw: Observation, most: int, rounds: int, exacting: bool = False) -> Found:
+    """Find up to ``most`` paths in up to so many ``rounds``. Those not needed have no power.
 
     Each round detects paths in the residual and refines all of them together, as Newtonized
-    orthogonal matching pursuit does (Mamandipoor, Ramasamy and Madhow, 2016). ``exacting`` takes
-    more steps at the end, for delays that must hold beyond the band.
-
-    Also return the factor ``[user, 1, time, 1, 1, 1]`` that removes each sample's gain jitter.
+    orthogonal matching pursuit does (Mamandipoor, Ramasamy and Madhow, 2016). A user's search ends
+    once its residual is thermal noise, and after 8 rounds with 96 paths unless it is a dense one.
+    ``exacting`` takes more steps at the end, for delays that must hold beyond the band.
     """
-    residual, observation, detector = raw.data, raw, Detector(raw)
-    noise = nonzero(mean_power(observation, residual))
-    floor, proposed = NOISE_FLOOR * noise, math.ceil(_GROWTH * most / rounds)
-    model = PathModel(noise.new_zeros(len(noise), 4, 0), noise.new_zeros(len(noise), 0), noise)
-    relaxed, thermal = torch.zeros_like(noise), _thermal_noise(raw)
-    last_steps = _EXACTING_STEPS if exacting else _LAST_STEPS
-    for at in range(1, rounds + 1):
-        model = detector.add_paths(model, residual, min(proposed, _FIRST_PATHS * at), relaxed)
-        model = strongest_paths(model, most)
-        del residual  # Here and below: each copy of a wide carrier takes hundreds of megabytes.
-        for step in range(last_steps if at == rounds else 1 + (at <= _EARLY_ROUNDS)):
-            # Every other step of the last round is exact, which a high SNR needs.
-            blocked, damping = at < rounds or step % 2 == 0, _DAMPING / 2**step
-            whole = whole_data(observation, model)
-            model = improve_paths(whole, observation.aperture, model, damping, blocked)
-            del whole
-        fitted, unknowns, model = fitted_channel(observation, within_band(model, observation))
-        del observation
-        correction = _log_jitter(raw, fitted, thermal).neg().exp().to(fitted.dtype)
-        correction = correction[:, None, :, None, None, None]
-        observation = raw._replace(data=raw.data * correction)
-        residual = fitted.neg_().add_(observation.data)
-        del fitted
-        noise = residual_noise(observation, residual, unknowns) + floor
-        sparse = model.noise > _SPARSE_GAIN * noise
-        relaxed = (relaxed + torch.where(sparse, -_RELAXATION, _RELAXATION)).clamp(0, 1)
-        model = model._replace(noise=noise)
-    return strongest_paths(model, most), correction
+    search, device = _Search(raw._replace(data=raw.data.detach()), most, rounds), raw.data.device
+    for at in range(1, rounds):
+        for rows, users, room in alike(search.room * search.going, device):
+            search.round(at, rows, users, room)
+    for _, users, room in alike(search.room, device):
+        search.last_round(users, room, exacting)
+    parameters, power, noise = search.model
+    widest = int(search.room.max())
+    model = PathModel(parameters[..., :widest], power[:, :widest], noise)
+    return Found(model, search.offsets, search.room)

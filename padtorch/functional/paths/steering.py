@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import identity
 from padtorch.core.elementary import abs2, as_real, nonzero, phasor
 from padtorch.functional.linalg.gram import add_diagonal
-from padtorch.functional.linalg.solvers import inverse
+from padtorch.functional.linalg.solvers import factorize, solve_factored
 
 EARLIEST_DELAY = 0.1  # As a share of one over the subcarrier spacing, before delay zero.
 _LARGEST_PRODUCT = 4096  # Sites times tones. Beyond it, the product would cost more than the data.
@@ -92,6 +93,10 @@ class Aperture:
         self._points = torch.cat(list(points), 1)[..., None] * self._axis
         self._weights = torch.cat(list(weights), 1)[..., None]
 
+    def of_users(self, rows: Tensor | slice) -> "Aperture":
+        """Return the aperture of some users."""
+        return Aperture([x[rows] for x in self.points], [x[rows] for x in self.weights])
+
     def vectors(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """Return the weighted steering vectors of all axes in a row, ``[user, n, path]``."""
         return phasor(self._points.bmm(parameters), dtype) * self._weights.to(dtype)
@@ -165,13 +170,13 @@ def correlate_slopes(data: Tensor, aperture: Aperture, conjugates: Tensor) -> Te
     """
     users, series, samples, *_, tones = data.shape
     time, col, row, freq = conjugates.split(aperture.lengths, 1)
-    ages, _, _, offsets = aperture.ramps[..., None].split(aperture.lengths, 1)
-    sites = _kronecker(col, row).to(data.dtype)
-    taps = data.reshape(users, -1, tones).bmm(freq.to(data.dtype))
+    ages, _, _, offsets = aperture.ramps[..., None].to(data.dtype).split(aperture.lengths, 1)
+    sites = _kronecker(col, row)
+    taps = data.reshape(users, -1, tones).bmm(freq)
     taps = as_real(taps.view(users, series * samples, *sites.shape[1:]) * sites[:, None])
     beams = aperture.site_ramps.to(taps.dtype)[:, None] @ taps.flatten(3)
     beams = torch.view_as_complex(beams.view(users, series * samples, -1, 2))
-    sloped = SampleVectors.of(sites, (freq * offsets).to(data.dtype))
+    sloped = SampleVectors.of(sites, freq * offsets)
     beams = torch.cat([beams, sloped.summed(data.reshape(users, series * samples, -1))], 2)
     beams = beams.view(users, series, samples, 4, -1) * time[:, None, :, None]
     plain, others = beams.sum(2).split([1, 3], 2)
@@ -200,15 +205,37 @@ def pair_scales(scale: Tensor, dtype: torch.dtype) -> Tensor:
     return (scale * scale.mT).to(dtype)
 
 
-def posterior(gram: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``K = (S^H S + n / p)^-1``, and how well each amplitude is determined.
+class Posterior(NamedTuple):
+    """The amplitudes' posterior, of mean ``K S^H y`` and covariance ``n K``.
 
-    The amplitudes' posterior has the mean ``K S^H y`` and the covariance ``n K``. The second result
-    is ``1 - n K_kk / p_k``, from 0 to 1. A path may have no power.
+    ``K = (S^H S + n / p)^-1``. The ``factor`` is Cholesky's of ``D S^H S D + I``, with the
+    :func:`prior_scale` ``D``. It depends on no data, so it can be kept.
     """
-    scales = pair_scales(prior_scale(power, noise), gram.dtype)
-    inverted = inverse(add_diagonal(gram * scales, gram.real.new_ones(())))
-    return inverted * scales, 1 - inverted.diagonal(dim1=-2, dim2=-1).real
+
+    factor: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, gram: Tensor, model: PathModel) -> "Posterior":
+        """Take ``S^H S`` of these paths."""
+        scale = prior_scale(model.power, model.noise)
+        loaded = add_diagonal(gram * pair_scales(scale, gram.dtype), torch.ones_like(model.noise))
+        return cls(factorize(loaded), scale)
+
+    def mean(self, matched: Tensor) -> Tensor:
+        """Return the amplitudes ``[user, path, series]`` for the correlations ``S^H y``."""
+        return (
+            solve_factored(self.factor, (matched * self.scale).to(self.factor.dtype)) * self.scale
+        )
+
+    def root(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return ``W`` with ``K = W^H W``, and how well each amplitude is determined.
+
+        That is ``1 - n K_kk / p_k``, from 0 to 1. Both are worked out at the precision ``dtype``.
+        """
+        eye = identity(self.factor.shape[-1], dtype, self.factor.device)
+        inverted = torch.linalg.solve_triangular(self.factor.to(dtype), eye, upper=False)
+        return inverted * self.scale.mT.to(dtype), 1 - abs2(inverted).sum(1).double()
 
 
 def take_paths(parameters: Tensor, index: Tensor) -> Tensor:

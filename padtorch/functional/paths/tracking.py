@@ -1,49 +1,59 @@
 """Following paths from sounding to sounding: the test, the search, the refit and the solve."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from padtorch.core.constants import identity
 from padtorch.core.elementary import abs2, item_scale, nonzero
 from padtorch.core.history import History
 from padtorch.core.records import Soundings, put, row_index, take
+from padtorch.functional.doppler.band import occupied_range
 from padtorch.functional.doppler.bin_fit import BinModel, fit_bins
 from padtorch.functional.paths.amplitudes import (
-    amplitude_factor,
-    factored_amplitudes,
     principal,
+    solved_amplitudes,
     spread_paths,
 )
 from padtorch.functional.paths.detection import Detector
-from padtorch.functional.paths.fit import improve_paths, strongest_paths
+from padtorch.functional.paths.fit import strongest_paths
 from padtorch.functional.paths.observation import (
     Observation,
-    mean_power,
     observe,
     observe_steady,
     search_band,
 )
+from padtorch.functional.paths.offsets import corrected, correction, no_offsets
+from padtorch.functional.paths.rounds import bin_power, fit_round, moved
 from padtorch.functional.paths.search import (
-    NOISE_FLOOR,
-    fitted_channel,
-    residual_noise,
+    DENSE_BLOCK,
+    DENSE_PROPOSALS,
+    WIDENING,
+    alike,
+    is_crowded,
+    padded,
+    paths_of,
     search_paths,
-    whole_data,
-    within_band,
 )
-from padtorch.functional.paths.steering import Aperture, PathModel
+from padtorch.functional.paths.steering import Aperture, PathModel, Posterior, steering_gram
 from padtorch.functional.paths.tracks import WINDOW, Factors, Phase, Setup, Tracks
 
 BINS_WINDOW = 16  # Soundings that the per-bin model and the first search see.
 FIRST_SEARCH = 12  # Soundings before it.
 HELD_OUT = (2, 8)  # The fewest and the most soundings that a backtest predicts.
-_SHORTEST_WINDOW = 20
 _WINDOW_CYCLES = 6.0  # Of the largest Doppler. Over more of them, the paths drift too far.
 _REFITS_PER_WINDOW = 3
-_SEARCH_PATHS, _SEARCH_ROUNDS = 96, 6
-_NEW_PATHS = 32  # At most, in each refit.
+_SEARCH_ROUNDS = 10  # At most. The refits go on from there.
+USUAL_ROOM = 192  # For paths. A user gets more while its residual holds further ones.
+# A refit's rounds, the blocks of their steps, and the most new paths in each.
+_USUAL_REFIT, _DENSE_REFIT = (1, [0], 32), (2, [DENSE_BLOCK], DENSE_PROPOSALS)
 _DAMPING = 0.006
+_DENSE_POINTS = 128  # Beyond one for each path. Spreading weaker paths too is not worth its time.
+MOST_ROOM = 320  # More would double the time of a dense channel again.
 _MISS_MEMORY = 0.8  # The weight of the earlier misses.
 _JUMP_NOISE, _JUMP_ERROR = 1.4, 4.0  # A sounding that misses by more than so many times is a jump.
+_LONGEST_GAP = 1.5  # In mean gaps. Up to it the error grows with the cube; more is a pause.
 
 
 def expected_sounding(tracks: Tracks, soundings: Soundings, setup: Setup) -> tuple[History, Tensor]:
@@ -53,18 +63,27 @@ def expected_sounding(tracks: Tracks, soundings: Soundings, setup: Setup) -> tup
     return newest, tracks.channel(gap, soundings.data, setup.grid) * newest.mask
 
 
-def tested(tracks: Tracks, newest: History, expected: Tensor) -> tuple[Tracks, Tensor]:
+def gap_stretch(soundings: Soundings) -> Tensor:
+    """Return how much more than usual ``[user]`` the newest gap lets a prediction miss."""
+    gaps = soundings.padded(soundings.counts.clamp(max=FIRST_SEARCH))[0].diff()
+    stretch = (gaps[:, -1] / gaps.mean(1)).clamp(1, _LONGEST_GAP) ** 3
+    return stretch.to(soundings.data.device, non_blocking=True)
+
+
+def tested(
+    tracks: Tracks, newest: History, expected: Tensor, stretch: Tensor | float = 1.0
+) -> tuple[Tracks, Tensor]:
     """Compare a sounding with its prediction, and tell ``[user]`` whether the channel has jumped.
 
     The miss ``m`` is the mean squared difference over what was observed. Its usual size ``u`` is a
     running mean, of which the thermal noise ``n`` varies far less than the rest::
 
-        jumped = m > 1.4 u + 4 (u - n)
+        jumped = m > 1.4 u + 4 stretch (u - n)
     """
     coverage = newest.mask.flatten(1).double().mean(1)
     miss = abs2(newest.data - expected).mean((1, 2, 3, 4)) / nonzero(coverage)
     usual = torch.where(tracks.miss > 0, tracks.miss, miss)
-    limit = _JUMP_NOISE * usual + _JUMP_ERROR * (usual - tracks.thermal).relu()
+    limit = _JUMP_NOISE * usual + _JUMP_ERROR * stretch * (usual - tracks.thermal).relu()
     updated = torch.where(coverage > 0, usual.lerp(miss, 1 - _MISS_MEMORY), usual)
     return tracks._replace(miss=updated), ~(miss <= limit)
 
@@ -81,8 +100,10 @@ def _with_paths(
     """Take new paths, and what the per-bin model knows of their user."""
     cycles_per_sounding = bins.user.band * history.sample_times().diff().mean(1)
     longest = (_WINDOW_CYCLES / cycles_per_sounding).nan_to_num()
-    window = longest.clamp(_SHORTEST_WINDOW, WINDOW).long().cpu()
-    tracks = tracks._replace(**model._asdict(), window=window).filled(sampling=-1)
+    window = longest.clamp(FIRST_SEARCH, WINDOW).long().cpu()
+    parameters, power = (padded(x, tracks.power.shape[1]) for x in model[:2])
+    paths = PathModel(principal(parameters), power, model.noise)
+    tracks = tracks._replace(**paths._asdict(), window=window).filled(sampling=-1)
     return tracks._replace(
         span=tracks.next_span,
         thermal=bins.groups.stats.noise,
@@ -91,48 +112,79 @@ def _with_paths(
     )
 
 
-def searched(tracks: Tracks, soundings: Soundings, setup: Setup) -> Tracks:
+def _with_offsets_removed(
+    soundings: Soundings, observation: Observation, offsets: Tensor, setup: Setup
+) -> Soundings:
+    """Correct the newest soundings, which the ``observation`` holds."""
+    if not setup.align:
+        return soundings
+    data, factor = soundings.data.clone(), correction(observation, offsets)
+    data[:, -factor.shape[1] :] *= factor.to(data.dtype)
+    return soundings._replace(data=data)
+
+
+def searched(tracks: Tracks, soundings: Soundings, setup: Setup) -> tuple[Tracks, Soundings]:
     """Find the paths from nothing, as OffGridPAD does, on the soundings since the last jump."""
     scale = item_scale(soundings.data[:, -FIRST_SEARCH:]).flatten().double()
-    tracks, room = tracks._replace(scale=scale), tracks.power.shape[1]
+    tracks, most = tracks._replace(scale=scale), tracks.power.shape[1]
     history = tracks.recent(soundings, tracks.since.clamp(max=BINS_WINDOW))
     bins = fit_bins(history, setup.grid, setup.max_doppler)
     observation = observe_steady(history, bins, setup.max_doppler)[0]
-    found = search_paths(observation, min(_SEARCH_PATHS, room), _SEARCH_ROUNDS)[0]
-    spare = (0, room - found.power.shape[1])
-    parameters = torch.nn.functional.pad(principal(found.parameters), spare)
-    model = PathModel(parameters, torch.nn.functional.pad(found.power, spare), found.noise)
+    model, offsets, room = search_paths(observation, most, _SEARCH_ROUNDS)
+    tracks = tracks._replace(room=room.clamp(min=min(USUAL_ROOM, most)))
     tracks = tracks.filled(phase=Phase.SEARCHED, miss=0, backtest=0)
-    return _with_paths(tracks._replace(due=held_out(history, setup)), model, bins, history, setup)
+    tracks = _with_paths(tracks._replace(due=held_out(history, setup)), model, bins, history, setup)
+    return tracks, _with_offsets_removed(soundings, observation, offsets, setup)
 
 
-def refit_paths(observation: Observation, model: PathModel) -> PathModel:
-    """Move the last fit's paths onto a later window.
+def _centred(model: PathModel, offsets: Tensor, aperture: Aperture) -> tuple[PathModel, Tensor]:
+    """Move the middle of the paths' Dopplers into the offsets, as a drift of the radio's phase."""
+    parameters, offsets = model.parameters.clone(), offsets.clone()
+    low, high = occupied_range(parameters[:, 0], model.power.sqrt())
+    parameters[:, 0] -= (low + high) / 2
+    offsets[:, 2] += math.pi * (low + high) * aperture.points[0]
+    return model._replace(parameters=parameters), offsets
 
-    A Gauss-Newton step, then peaks of the residual in place of the weakest paths, then a second
-    step. With one step alone the paths lose track.
+
+def refit_paths(
+    observation: Observation, model: PathModel, align: bool
+) -> tuple[PathModel, Tensor, Tensor]:
+    """Move the last fit's paths onto a later window. Also return the offsets, and who needs room.
+
+    A round of the search, then peaks of the residual in place of the weakest paths, then a last
+    step. With one step alone the paths lose track, and a dense channel needs a second round.
     """
-    most, aperture = model.power.shape[1], observation.aperture
-    floor = NOISE_FLOOR * mean_power(observation, observation.data)
-    model = improve_paths(whole_data(observation, model), aperture, model, _DAMPING)
-    fitted, unknowns, model = fitted_channel(observation, within_band(model, observation))
-    residual = observation.data - fitted
-    model = model._replace(noise=residual_noise(observation, residual, unknowns) + floor)
-    model = Detector(observation).add_paths(model, residual, _NEW_PATHS, torch.ones_like(floor))
-    model = strongest_paths(model, most)
-    model = improve_paths(whole_data(observation, model), aperture, model, _DAMPING)
-    return model._replace(parameters=principal(model.parameters))
+    room, offsets = model.power.shape[1], no_offsets(observation)
+    profile, detector = bin_power(observation.data), Detector(observation)
+    rounds, blocks, count = _DENSE_REFIT if room > USUAL_ROOM else _USUAL_REFIT
+    for _ in range(rounds):
+        fit = fit_round(observation, profile, model, offsets, blocks, align, _DAMPING)
+        model = detector.add_paths(fit.model, fit.residual, count, torch.ones_like(model.noise))
+        model, offsets = strongest_paths(model, room), fit.offsets
+    model = moved(corrected(observation, offsets), model, blocks, _DAMPING)
+    if align:
+        model, offsets = _centred(model, offsets, observation.aperture)
+    return model, offsets, is_crowded(fit)
 
 
 def _factorised(tracks: Tracks, aperture: Aperture) -> tuple[Tracks, Tensor]:
     """Spread the paths, and factorise their solve for this sampling."""
-    wide = spread_paths(tracks.paths, aperture)
-    tracks = tracks._replace(points=wide.parameters, point_power=wide.power, point_noise=wide.noise)
-    return tracks, amplitude_factor(aperture, wide)
+    places, shares, noise = map(Tensor.clone, tracks.spread)
+    users, points = shares.shape
+    factor = identity(points, torch.complex128, shares.device).repeat(users, 1, 1)
+    for _, some, room in alike(tracks.room, shares.device):
+        own, count = aperture.of_users(some), room + _DENSE_POINTS if room > USUAL_ROOM else points
+        wide = spread_paths(paths_of(tracks.paths, some, room), own, count)
+        places[some], shares[some] = (padded(x, points) for x in wide[:2])
+        noise[some], used = wide.noise, wide.power.shape[1]
+        factor[some, :used, :used] = Posterior.of(
+            steering_gram(own.axes(wide.parameters)), wide
+        ).factor
+    return tracks._replace(points=places, point_power=shares, point_noise=noise), factor
 
 
 def _with_amplitudes(tracks: Tracks, observation: Observation, factor: Tensor) -> Tracks:
-    amplitude = factored_amplitudes(observation, tracks.spread, factor)
+    amplitude = solved_amplitudes(observation, tracks.spread, factor)[0]
     return tracks._replace(amplitude=amplitude, origin=observation.origin)
 
 
@@ -164,20 +216,24 @@ def _backtested(
     return tracks._replace(backtest=backtest, lead=ahead.mean(1)), bins
 
 
-def refitted(tracks: Tracks, soundings: Soundings, setup: Setup) -> Tracks:
+def refitted(tracks: Tracks, soundings: Soundings, setup: Setup) -> tuple[Tracks, Soundings]:
     """Test the paths on soundings that they have not seen, and then move them onto those."""
     history = tracks.recent(soundings, tracks.next_span)
-    counts = held_out(history.newest(FIRST_SEARCH), setup)
-    result = Tracks(*map(Tensor.clone, tracks))
-    for count in counts.unique().tolist():
-        rows = (counts == count).nonzero()[:, 0]
-        part = take(history, rows)
+    counts, most = held_out(history.newest(FIRST_SEARCH), setup), tracks.power.shape[1]
+    result, kinds = Tracks(*map(Tensor.clone, tracks)), torch.stack([counts, tracks.room], 1)
+    heard = Soundings(*map(Tensor.clone, soundings)) if setup.align else soundings
+    for count, room in kinds.unique(dim=0).tolist():
+        rows = ((counts == count) & (tracks.room == room)).nonzero()[:, 0]
+        part, own = take(history, rows), take(heard, rows)
         some, bins = _backtested(take(tracks, rows), part, count, setup)
-        model = refit_paths(observe(part, setup.grid, some.band), some.paths)
+        observation, model = observe(part, setup.grid, some.band), strongest_paths(some.paths, room)
+        model, offsets, crowded = refit_paths(observation, model, setup.align)
+        some = some._replace(room=(room + WIDENING * crowded.cpu()).clamp(max=most))
         put(result, rows, _with_paths(some, model, bins, part, setup))
+        put(heard, rows, _with_offsets_removed(own, observation, offsets, setup), own)
     # While the window fills, the paths are still being found.
-    due = (result.next_span // _REFITS_PER_WINDOW).maximum(counts)
-    return result._replace(due=due).filled(phase=Phase.TESTED)
+    due = (result.since.minimum(result.window) // _REFITS_PER_WINDOW).maximum(counts)
+    return result._replace(due=due).filled(phase=Phase.TESTED), heard
 
 
 def _sampling(soundings: Soundings, counts: Tensor, aperture: Aperture) -> Tensor:
@@ -204,8 +260,7 @@ def solved(
     sampling = _sampling(soundings, counts, observation.aperture)
     stale = ((sampling - tracks.sampling).abs() > 1e-6).any(1).nonzero()[:, 0]
     if len(stale):
-        at, aperture = row_index(stale, soundings.data.device), observation.aperture
-        part = Aperture([x[at] for x in aperture.points], [x[at] for x in aperture.weights])
+        part = observation.aperture.of_users(row_index(stale, soundings.data.device))
         fresh, factor = _factorised(take(tracks, stale), part)
         tracks, factors = Tracks(*map(Tensor.clone, tracks)), Factors(factors.factor.clone())
         put(tracks, stale, fresh._replace(sampling=sampling[stale]))

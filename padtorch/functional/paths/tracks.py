@@ -11,10 +11,11 @@ from padtorch.core.history import History
 from padtorch.core.precision import guarded
 from padtorch.core.records import Soundings
 from padtorch.functional.bins.transform import Grid
-from padtorch.functional.paths.amplitudes import POINTS, channel_at
+from padtorch.functional.paths.amplitudes import channel_at, point_count
 from padtorch.functional.paths.steering import PathModel
 
 WINDOW = 48  # The most soundings that paths are fitted to.
+_SHORTEST_WINDOW = 20
 
 
 class Phase(IntEnum):
@@ -26,11 +27,15 @@ class Phase(IntEnum):
 
 
 class Setup(NamedTuple):
-    """What all users share: the array's ``grid``, the furthest step, and the Doppler band."""
+    """What all users share: the array's ``grid``, the furthest step, and the Doppler band.
+
+    With ``align``, the soundings' offsets are fitted with the paths, and removed for good.
+    """
 
     grid: Grid
     furthest_step: float
     max_doppler: float | None
+    align: bool = False
 
 
 class Tracks(NamedTuple):
@@ -40,7 +45,8 @@ class Tracks(NamedTuple):
         phase: A :class:`Phase`.
         since: Soundings since the user joined or jumped.
         due: Soundings until the next refit.
-        window: How many soundings a refit may use, at the user's Doppler.
+        window: Over how many soundings the paths hold, at the user's Doppler. A refit uses as many,
+            but at least 20.
         span: How many the last one did use; the solves keep that many.
         sampling: The times and weights for which the kept factor holds.
         scale: The size of the user's samples.
@@ -54,6 +60,7 @@ class Tracks(NamedTuple):
         miss: The usual error of predicting the next sounding.
         backtest: The mean products of the errors of paths and paths, paths and bins, bins and bins.
         lead: How far ahead those errors were taken.
+        room: How many of the paths may be in use. They come first.
     """
 
     phase: Tensor
@@ -77,16 +84,17 @@ class Tracks(NamedTuple):
     miss: Tensor
     backtest: Tensor
     lead: Tensor
+    room: Tensor = None  # type: ignore[assignment]  # A tracker of an earlier release lacks it.
 
     @staticmethod
     def on_cpu() -> tuple[str, ...]:
         """The fields that steer the work."""
-        return "phase", "since", "due", "window", "span", "sampling"
+        return "phase", "since", "due", "window", "span", "sampling", "room"
 
     @classmethod
-    def empty(cls, users: int, paths: int, sample: Tensor, grid: Grid) -> "Tracks":
+    def empty(cls, users: int, paths: int, sample: Tensor, grid: Grid, points: int = 0) -> "Tracks":
         """Return the rows of users who have not been heard, for samples like this one."""
-        points, (rx, _, tones) = POINTS * paths, sample.shape[-3:]
+        points, (rx, _, tones) = points or point_count(paths), sample.shape[-3:]
         shapes = {"parameters": (4, paths), "power": (paths,), "origin": (4,), "backtest": (3,)}
         shapes |= {"points": (4, points), "point_power": (points,)}
         fields = {
@@ -115,7 +123,7 @@ class Tracks(NamedTuple):
     @property
     def next_span(self) -> Tensor:
         """How many soundings a refit would see now."""
-        return torch.minimum(self.since, self.window)
+        return torch.minimum(self.since, self.window.clamp(min=_SHORTEST_WINDOW))
 
     def filled(self, **values: float) -> "Tracks":
         """Return the record with one value for all users in each of these fields."""

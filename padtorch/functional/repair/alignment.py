@@ -258,6 +258,19 @@ def align(
     return align_live(given, missing, tones, grid, gain, per_rx, per_antenna, per_tone)[0].data
 
 
+def refocused(history: History, grid: Grid, per_rx: bool) -> Tensor:
+    """Return the factor ``[user, time, rx or 1, 1, 1]`` that mends nearly aligned phases.
+
+    Soundings that are each aligned to their prediction drift off: a chirp in the past is predicted
+    to go on, and grows. Paths take it up, but the smooth spectra of the autofocus do not.
+    """
+    zero, groups = torch.zeros_like(history.sample_times()), history.data.shape[2] if per_rx else 1
+    taylor, noise = _strong_bins(_beams(history.data, grid), zero, groups, history.present)
+    start = Offsets(widen(zero + 1)[:, None].expand(-1, groups, -1), zero, zero)
+    found = refine(taylor, noise, start, history, _overlap(history), resolved_band(history), False)
+    return found[0].turn.mT[..., None, None]
+
+
 def align_to(
     data: Tensor, expected: Tensor, noise: Tensor, grid: Grid, per_rx: bool = False
 ) -> Tensor:

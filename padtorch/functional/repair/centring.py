@@ -9,7 +9,7 @@ from padtorch.core.elementary import abs2, nonzero, phasor, rescale
 from padtorch.core.history import History
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power, strongest, take_bins
-from padtorch.functional.doppler.band import usual_gap
+from padtorch.functional.doppler.band import occupied_range, usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.model import DopplerModel
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
@@ -25,8 +25,7 @@ _WEAK_BIN = 10.0  # In the search for the gap, bins count alike down to this man
 _MOVING = 0.1  # With less of the spectrum beyond one resolution cell from zero, it is not moved.
 _EMPTY = 1e-4  # Of the mean spectrum: below this, a Doppler is empty.
 _PEAKED_BINS = 192  # The strongest, whose peaks give the middle of a spectrum at uneven times.
-_OUTLIERS = 0.02  # The share of those peaks, on each side, that may be aliases.
-_REACH = 1.3  # Times half the distance between the others: peaks further out are taken for aliases,
+_REACH = 1.3  # Times half the range of those peaks: any further out are taken for aliases,
 _LEAST_REACH = 0.6  # but none within this many sampling rates, where aliases cannot lie.
 
 
@@ -99,12 +98,8 @@ def middle_doppler(bins: Tensor, times: Tensor, band: Tensor) -> Tensor:
     probes = phasor(-dopplers[..., None] * times[:, None], bins.dtype)
     periodogram = abs2(probes[:, None] @ strong.permute(0, 2, 3, 1)).sum(1)
     height, place = periodogram.max(1)
-    peaks, order = dopplers.gather(1, place).sort(1)
-    weight = (height / nonzero(periodogram.mean(1))).square().gather(1, order).double()
-    below = weight.cumsum(1) / nonzero(weight.sum(1, keepdim=True))
-    low, high = (
-        peaks.gather(1, (below[:, :-1] < x).sum(1, True)) for x in (_OUTLIERS, 1 - _OUTLIERS)
-    )
+    peaks, weight = dopplers.gather(1, place), (height / nonzero(periodogram.mean(1))).square()
+    low, high = occupied_range(peaks, weight)
     reach = (_REACH * (high - low) / 2).maximum(_LEAST_REACH / times.diff().mean(1, True))
     far = ((peaks[:, None] - dopplers[..., None]) / reach[..., None]) ** _FILLING
     cost = (weight[:, None] * far / (1 + far)).sum(-1)

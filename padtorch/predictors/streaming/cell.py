@@ -389,6 +389,10 @@ class Cell:
     def _settings(self) -> dict[str, Any]:
         return {"kind": type(self).__name__, "history": self.history, "period": self.period}
 
+    def _earlier_settings(self) -> dict[str, Any]:
+        """Return those that the same arguments gave before version 3 of the state."""
+        return self._settings()
+
     def state_dict(self) -> dict[str, Tensor]:
         """Return a copy of the state, as tensors alone. A predictor's weights are no part of it."""
         about: dict[str, Any] = {"settings": self._settings(), "lead": self._lead, "now": self._now}
@@ -415,7 +419,7 @@ class Cell:
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Take over a state, on the device that it is on. If it is refused, nothing changes."""
-        about = saving.decoded(state, self._settings())
+        about = saving.decoded(state, self._settings(), self._earlier_settings())
         try:
             self._take_over(state, about)
         except KeyError as error:

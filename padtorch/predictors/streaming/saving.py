@@ -11,7 +11,7 @@ from torch import Tensor
 from padtorch.core.elementary import as_real
 from padtorch.io.atomic import atomic_path
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 _COMPLEX = ".complex"  # Safetensors holds such a tensor as pairs of real numbers.
 
 
@@ -21,8 +21,13 @@ def encoded(about: Mapping[str, Any]) -> Tensor:
     return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
 
-def decoded(state: Mapping[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a state's description, if this release can read it and it has these ``settings``."""
+def decoded(
+    state: Mapping[str, Tensor], settings: Mapping[str, Any], earlier: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return a state's description, if this release can read it and it has these ``settings``.
+
+    Before version 3, it may have the ``earlier`` ones instead.
+    """
     try:
         about = json.loads(bytes(state["about"].tolist()))
         version, stored = about["format_version"], about["settings"]
@@ -33,7 +38,7 @@ def decoded(state: Mapping[str, Tensor], settings: Mapping[str, Any]) -> dict[st
             f"the state has format {version}, and this padtorch reads up to {STATE_VERSION}; "
             "upgrade padtorch"
         )
-    if stored != json.loads(json.dumps(settings)):
+    if stored not in json.loads(json.dumps([settings, earlier if version < 3 else settings])):
         raise ValueError(f"the state is of {stored}, and this is {settings}; build one like that")
     return about
 

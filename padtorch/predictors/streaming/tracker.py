@@ -13,14 +13,14 @@ from padtorch.core.chunks import chunk_size
 from padtorch.core.elementary import constant
 from padtorch.core.history import Forecast
 from padtorch.core.precision import without_autocast
-from padtorch.core.records import put, row_index, take
+from padtorch.core.records import Soundings, put, row_index, take
 from padtorch.core.threads import may_hand_over, run_on_workers
 from padtorch.functional.doppler.unknown import with_unknown
 from padtorch.functional.paths import tracking
-from padtorch.functional.paths.amplitudes import POINTS
 from padtorch.functional.paths.blending import blended, tested_share
+from padtorch.functional.paths.search import padded
 from padtorch.functional.paths.tracks import WINDOW, Factors, Phase, Setup, Tracks
-from padtorch.functional.repair.alignment import align, align_to
+from padtorch.functional.repair.alignment import align, align_to, refocused
 from padtorch.predictors.base import checked_array
 from padtorch.predictors.spectral_pad import SpectralPAD
 from padtorch.predictors.streaming.cell import Cell
@@ -34,7 +34,7 @@ class Tracker(Cell):
     """Follows each user's paths from sounding to sounding, and predicts from them.
 
     The model is that of :func:`padtorch.functional.off_grid_pad`. Each push solves for the paths'
-    amplitudes on the newest 20 to 48 soundings. Every third of that window, Gauss-Newton steps move
+    amplitudes on the newest 20 to 48 soundings. Every 4 to 16 soundings, Gauss-Newton steps move
     the paths on from where they were. Before they do, a backtest on soundings that the paths have
     not seen gives their error, and the least-squares weight with which they are blended with
     SpectralPAD. A sounding far from its prediction is a jump: SpectralPAD takes over, and the
@@ -48,7 +48,8 @@ class Tracker(Cell):
         align: Give each sounding the phase and timing that were predicted for it. The prediction is
             then right only up to those, as with :class:`Aligned`.
         per_rx: With ``align``, let each of a user's antennas have a phase of its own.
-        max_paths: The most paths of a user. The memory grows with its square: 4 MB at the default.
+        max_paths: The most paths of a user; it gets more than 192 only if it needs them. Its
+            state takes 4 MB at the default.
         max_doppler: As for :class:`SpectralPAD`.
         period: As for :class:`Stream`; likewise ``max_age``.
 
@@ -71,7 +72,7 @@ class Tracker(Cell):
         align: bool = False,
         *,
         per_rx: bool = False,
-        max_paths: int = 192,
+        max_paths: int = tracking.MOST_ROOM,
         max_doppler: float | None = None,
         period: float = 1.0,
         max_age: float | None = None,
@@ -91,15 +92,36 @@ class Tracker(Cell):
     def _migrated(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return super()._migrated(tensors) | {"phase": tensors["tracked"]}
 
+    def _take_over(self, tensors: Mapping[str, Tensor], about: Mapping[str, Any]) -> None:
+        if "power" in tensors and "room" not in tensors:  # Before version 3, all paths were in use.
+            paths = {key: padded(tensors[key], self.max_paths) for key in ("parameters", "power")}
+            room = torch.full_like(tensors["span"], tensors["power"].shape[1])
+            tensors = {**tensors, **paths, "room": room}
+        super()._take_over(tensors, about)
+
+    def _earlier_settings(self) -> dict[str, Any]:
+        was_default = self.max_paths == tracking.MOST_ROOM
+        return self._settings() | ({"max_paths": tracking.USUAL_ROOM} if was_default else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_tracks" in state and (tracks := state["_tracks"]).room is None:
+            state["_tracks"] = tracks._replace(
+                room=torch.full_like(tracks.span, state["max_paths"])
+            )
+        super().__setstate__(state)
+
     def _new_rows(self, count: int, sample: Tensor) -> list[Any]:
-        points = POINTS * self.max_paths
-        tracks = Tracks.empty(count, self.max_paths, sample, self.array.grid)
+        kept = self._tracks.point_power.shape[1] if self._records else 0  # An old state has more.
+        tracks = Tracks.empty(count, self.max_paths, sample, self.array.grid, kept)
+        points = tracks.point_power.shape[1]
         factors = Factors(sample.new_zeros(count, points, points))
         return [*super()._new_rows(count, sample), tracks, factors]
 
     @property
     def _setup(self) -> Setup:
-        return Setup(self.array.grid, max(self.predictor.steps), self.predictor.max_doppler)
+        return Setup(
+            self.array.grid, max(self.predictor.steps), self.predictor.max_doppler, self.align
+        )
 
     def _in_pieces(self, work: Callable[[Tensor], None], rows: Tensor) -> None:
         """Work on a few rows at a time. A piece touches only its own, so threads share them."""
@@ -116,9 +138,11 @@ class Tracker(Cell):
         for piece in pieces:
             task(piece)
 
-    def _step(self, step: Callable[..., Tracks], rows: Tensor) -> None:
-        tracks = take(self._tracks, rows)
-        put(self._tracks, rows, step(tracks, take(self._soundings, rows), self._setup), tracks)
+    def _step(self, step: Callable[..., tuple[Tracks, Soundings]], rows: Tensor) -> None:
+        tracks, soundings = take(self._tracks, rows), take(self._soundings, rows)
+        found = step(tracks, soundings, self._setup)
+        put(self._tracks, rows, found[0], tracks)
+        put(self._soundings, rows, found[1], soundings)
 
     def _pushed(self, rows: Tensor) -> None:
         tracks, counts = self._tracks, self._soundings.counts[rows]
@@ -133,7 +157,7 @@ class Tracker(Cell):
         ready = tracks.since[rows] >= tracking.FIRST_SEARCH + rows % _SPREAD
         due = rows[~waiting & (tracks.due[rows] <= 0)]
         self._in_pieces(self._search, rows[waiting & ready])
-        self._in_pieces(partial(self._step, tracking.refitted), due)
+        self._in_pieces(self._refit, due)
         # 3. Solve for the amplitudes.
         self._in_pieces(self._solve, rows[tracks.phase[rows] != Phase.WAITING])
 
@@ -150,7 +174,8 @@ class Tracker(Cell):
                 sample = align_to(newest.data, expected, tracks.noise, self.array.grid, self.per_rx)
                 data[at, -1:] = (sample * tracks.scale.view(-1, 1, 1, 1, 1)).to(data.dtype)
                 newest = newest._replace(data=sample)
-            updated, jumped[at] = tracking.tested(tracks, newest, expected)
+            stretch = tracking.gap_stretch(soundings)
+            updated, jumped[at] = tracking.tested(tracks, newest, expected, stretch)
             put(self._tracks, piece, updated, tracks)
 
         self._in_pieces(test, rows)
@@ -166,6 +191,15 @@ class Tracker(Cell):
             aligned = align(data, gain=False, per_rx=self.per_rx, grid=grid, **sounding)  # type: ignore[arg-type]
             self._soundings.data[row_index(same, data.device), -count:] = aligned
         self._step(tracking.searched, rows)
+
+    def _refit(self, rows: Tensor) -> None:
+        """Move the paths on, after mending what aligning to their predictions has let drift."""
+        if self.align:
+            tracks, data = take(self._tracks, rows), self._soundings.data
+            history = tracks.recent(take(self._soundings, rows), tracks.next_span)
+            turns = refocused(history, self.array.grid, self.per_rx).to(data.dtype)
+            data[row_index(rows, data.device), -turns.shape[1] :] *= turns
+        self._step(tracking.refitted, rows)
 
     def _solve(self, rows: Tensor) -> None:
         tracks, factors = take(self._tracks, rows), take(self._factors, rows)
