@@ -13,6 +13,8 @@ from padtorch.core.constants import built_once
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 from padtorch.functional.paths.steering import EARLIEST_DELAY, Aperture, PathModel, take_paths
 
+BLOCK = 30  # The fewest paths in any block. Smaller ones would cut through clusters.
+
 
 @built_once
 def _places(device: torch.device) -> Tensor:
@@ -90,7 +92,7 @@ def solve_blocks(hessian: Tensor, load: Tensor, descent: Tensor) -> Tensor:
 def in_blocks(model: PathModel, fewest: int) -> tuple[PathModel, int]:
     """Order many paths by delay, and return into how many equal blocks of ``fewest`` they part."""
     paths = model.power.shape[1]
-    blocks = next((n for n in range(paths // fewest, 1, -1) if paths % n == 0), 1)
+    blocks = next((n for n in range(paths // max(fewest, BLOCK), 1, -1) if paths % n == 0), 1)
     if blocks == 1:
         return model, 1
     order = ((EARLIEST_DELAY - model.parameters[:, 3]) % 1).argsort()

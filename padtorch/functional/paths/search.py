@@ -15,8 +15,10 @@ from padtorch.core.chunks import chunk_size
 from padtorch.core.constants import readable
 from padtorch.core.elementary import nonzero
 from padtorch.core.records import row_index
+from padtorch.functional.doppler.band import NEAR_ALIAS, resolvable_band
 from padtorch.functional.paths.detection import Detector
 from padtorch.functional.paths.fit import doppler_spread, strongest_paths
+from padtorch.functional.paths.gauss_newton import BLOCK
 from padtorch.functional.paths.observation import Observation, mean_power
 from padtorch.functional.paths.offsets import no_offsets
 from padtorch.functional.paths.rounds import USUAL_PATHS, Fit, bin_power, fit_round
@@ -33,19 +35,19 @@ _RELAXATION = 0.5  # Otherwise it moves so far from strict to relaxed: all the w
 # A round takes one Gauss-Newton step. The early ones take two and leave the offsets alone, so that
 # clear paths settle before their misfit is taken for something else.
 _EARLY_ROUNDS = 2
-_BLOCK, DENSE_BLOCK = (
-    30,
-    64,
-)  # The fewest paths in a block. Smaller ones would cut through clusters.
+DENSE_BLOCK = 64  # The fewest paths in a block of a dense channel's steps.
 # The blocks of the last round's steps, which have to converge. A high SNR needs exact ones, 0.
-_LAST_STEPS, _LAST_DENSE_STEPS = (_BLOCK, 0, _BLOCK, 0, _BLOCK), (USUAL_PATHS,)
-_EXACTING_STEPS = (0, _BLOCK, 0, _BLOCK)  # More, for another band: a delay's error grows there.
+_LAST_STEPS, _LAST_DENSE_STEPS = (BLOCK, 0, BLOCK, 0, BLOCK), (USUAL_PATHS,)
+_EXACTING_STEPS = (0, BLOCK, 0, BLOCK)  # More, for another band: a delay's error grows there.
 
 # The residual's excess over the thermal noise: in all bins, and where the channel's power lies.
-_EXHAUSTED = (1.03, 1.1)  # Below both, it holds no more paths.
+_EXHAUSTED = (1.03, 1.1)  # Below both, it holds no more paths,
+_FEWEST_BINS = 128  # unless the bins are so few that paths may fill most of them evenly.
 _DENSE = (1.1, 2.0)  # Above both, it holds more than the usual ones can explain, if also
 _FULL = 0.9  # this share of the room is in use,
-_RESOLVED = 1.5  # or the Dopplers spread over so many resolution cells. Else the fit is only slow.
+_RESOLVED = 1.5  # or the Dopplers spread over so many resolution cells,
+_MANY_BINS = 3000  # or a large array and band tell more rays apart. Otherwise the fit is only slow.
+_BAND_TOLERANCE = 1.05  # A band that ends at the first near alias is found only so exactly.
 _STALLED = 1.003  # A dense search ends once a round divides the noise by less than this.
 _BYTES_PER_PAIR = 50  # Of paths, in the terms of `chunk_size`.
 
@@ -92,22 +94,34 @@ def is_crowded(fit: Fit) -> Tensor:
     return _exceeds(fit, _DENSE).all(1) & ((fit.model.power > 0).double().mean(1) > _FULL)
 
 
-def verdicts(fit: Fit, observation: Observation, noise_before: Tensor) -> Tensor:
-    """Tell ``[user, 2]`` on the CPU whether a residual holds paths, and whether they need room.
+def _is_dense(fit: Fit, observation: Observation, noise_before: Tensor) -> Tensor:
+    """Tell ``[user]`` whether more than the usual paths would help.
 
-    Values that cannot be read give the usual search.
+    They do not in a band that holds near aliases: they would fit the history, and miss the future.
     """
-    power, noise = fit.model.power, fit.model.noise
+    aperture, (times, *_) = observation.aperture, observation.aperture.points
+    crowded = is_crowded(fit) & (noise_before < _SPARSE_GAIN * fit.model.noise)
+    resolved = doppler_spread(fit.model, aperture) > _RESOLVED
+    resolved |= math.prod(fit.residual.shape[3:]) > _MANY_BINS
+    clear = resolvable_band(times, aperture.weights[0].sign()[..., None], NEAR_ALIAS)
+    wanted = crowded | (resolved & _exceeds(fit, _DENSE).all(1))
+    return wanted & (observation.band < _BAND_TOLERANCE * clear)
+
+
+def _verdicts(fit: Fit, observation: Observation, noise_before: Tensor, deciding: bool) -> Tensor:
+    """Tell ``[user, 2]`` on the CPU whether the search goes on, and whether with more room.
+
+    A search of the usual size widens only in the round that is ``deciding``. Values that cannot be
+    read give the usual search.
+    """
+    noise = fit.model.noise
     if not readable(noise):
         return torch.tensor([True, False], device="cpu").expand(len(noise), -1)
-    holds = _exceeds(fit, _EXHAUSTED).any(1)
-    if power.shape[1] > USUAL_PATHS:
+    holds = _exceeds(fit, _EXHAUSTED).any(1) | (math.prod(fit.residual.shape[3:]) < _FEWEST_BINS)
+    if fit.model.power.shape[1] > USUAL_PATHS:
         gains = noise_before > _STALLED * noise
-        holds, dense = gains, gains & holds
-    else:
-        crowded = is_crowded(fit) & (noise_before < _SPARSE_GAIN * noise)
-        resolved = doppler_spread(fit.model, observation.aperture) > _RESOLVED
-        dense = crowded | (resolved & _exceeds(fit, _DENSE).all(1))
+        return torch.stack([gains, gains & holds], 1).cpu()
+    dense = _is_dense(fit, observation, noise_before) if deciding else torch.zeros_like(holds)
     return torch.stack([holds, dense], 1).cpu()
 
 
@@ -153,19 +167,17 @@ class _Search:
     def round(self, at: int, rows: Tensor, users: Tensor | slice, room: int) -> None:
         """Take round ``at`` for users of one room, and choose what each does next."""
         early, widened = at <= _EARLY_ROUNDS, room > USUAL_PATHS
-        blocks = (DENSE_BLOCK if widened else _BLOCK,) * (1 + early)
+        blocks = (DENSE_BLOCK if widened else BLOCK,) * (1 + early)
         seen, fit = self._fit(users, room, blocks, with_offsets=not early)
         before = self.model.noise[users]
-        holds, dense = verdicts(fit, seen, before).unbind(1)
+        # Only the first round with all the usual paths tells a dense channel from a slow fit.
+        first_full = sum(map(self._proposals, range(1, at))) < room == USUAL_PATHS < self.most
+        holds, dense = _verdicts(fit, seen, before, first_full).unbind(1)
         change = torch.where(before > _SPARSE_GAIN * fit.model.noise, -_RELAXATION, _RELAXATION)
         self.relaxed[users] = (self.relaxed[users] + change).clamp(0, 1)
         self._propose(seen, users, fit.model, fit.residual, at + 1)
 
         usual = room if widened else min(room + self._proposals(at + 1), self.usual_paths)
-        # Only the first round with all the usual paths tells a dense channel from a slow fit.
-        earlier_room = sum(map(self._proposals, range(1, at)))
-        may_widen = widened or earlier_room < room == USUAL_PATHS
-        dense = dense & (may_widen and self.most > USUAL_PATHS)
         wider = min(self.most, (room // WIDENING + 1) * WIDENING)
         self.room[rows] = torch.where(dense, wider, torch.where(holds, usual, room))
         self.going[rows] = holds & (

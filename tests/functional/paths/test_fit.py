@@ -57,9 +57,7 @@ def test_a_blocked_step_is_nearly_the_exact_one_for_clusters_far_apart_in_delay(
     seen = observe(History(history), array.grid, torch.tensor([0.5]))
     start = cycles.T[None] + 0.002 * white(1, 4, 60).real
     model = PathModel(start, torch.ones(1, 60).double(), torch.tensor([0.01]).double())
-    exact, blocked = (
-        improve_paths(seen.data, seen.aperture, model, 1e-3, x) for x in (False, True)
-    )
+    exact, blocked = (improve_paths(seen.data, seen.aperture, model, 1e-3, x) for x in (0, 30))
     order = ((0.1 - start[0, 3]) % 1).argsort()
     miss = (blocked.parameters - exact.parameters[..., order]).norm()
     assert 0 < miss < 0.1 * (exact.parameters - start).norm()
