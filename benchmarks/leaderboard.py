@@ -17,6 +17,7 @@ from padtorch.cli import main as padtorch
 from padtorch.evaluation import Results
 from padtorch.evaluation.reporting.plots import across_cases, error_against_cost
 from padtorch.evaluation.reporting.rows import Estimate
+from padtorch.evaluation.reporting.styles import styles
 from padtorch.io.figures import save_figure
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +30,7 @@ def config(name: str, *flags: str) -> list[str]:
 def runs(data: Path) -> dict[str, list[list[str]]]:
     """Return, for each table, the flags of the ``padtorch evaluate`` calls that it joins."""
     plain = ("speed_and_snr", "uma", "faults", "sounding", "fdd", "cost", "losses")
-    plain += ("nr_link", "nr_followed", "carrier", "tracker", "3gpp")
+    plain += ("nr_link", "nr_throughput", "nr_followed", "carrier", "tracker", "3gpp")
     traces = (
         ("Intel 5300", "wifi_intel5300.npy", "--array.cols=3"),
         ("Nexmon", "wifi_nexmon.npy", "--array.cols=1"),
@@ -61,6 +62,24 @@ def against_kalman(results: Results) -> Figure:
     return figure
 
 
+def rate_against_time(results: Results) -> Figure:
+    """Plot the rate share against the time for a user, aligning included, at the shorter delay."""
+    cases = [name for name, x in results.cases.items() if x["sounding"]["delay_slots"] == 4]
+    figure, looks = Figure(figsize=(9, 6), layout="constrained"), styles(results)
+    for axes, case in zip(figure.subplots(2, 2, sharex=True).flat, cases, strict=True):
+        for row in results.of_case(case):
+            ms = row.ms_per_user + row.preparation_ms_per_user
+            axes.plot(
+                ms, 100 * row.rate_share.value, **looks[row.method] | {"linestyle": "none", "ms": 8}
+            )
+        axes.set(title=case.partition(",")[0], xscale="log")
+        axes.grid(alpha=0.3, which="both")
+    figure.supxlabel("Time per user on one thread, with aligning and resampling (ms)")
+    figure.supylabel("Rate share (%)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
 def _first(results: Results, count: int) -> Results:
     cases = dict(list(results.cases.items())[:count])
     return replace(results, cases=cases, rows=[row for row in results.rows if row.case in cases])
@@ -78,7 +97,8 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "wifi": (["aligned_nmse_db"], lambda r: across_cases(r, "aligned_nmse_db")),
     "cost": (["nmse_db", "ms_per_user"], error_against_cost),
     "losses": (["nmse_db"], against_kalman),
-    "nr_link": (["rate_share", "throughput", "bler"], lambda r: across_cases(r, "throughput")),
+    "nr_link": (["rate_share"], rate_against_time),
+    "nr_throughput": (["throughput", "bler"], None),
     "nr_followed": (["rate_share", "throughput"], None),
     "3gpp": (["sgcs", "flops_per_user"], None),
     "carrier": (["nmse_db", "rate_share"], None),

@@ -63,7 +63,7 @@ from padtorch.predictors import (
 
 _moved.register()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CDL",

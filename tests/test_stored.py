@@ -153,9 +153,9 @@ def test_its_checkpoints_resume_on_that_grid(name, tmp_path):
     assert entrant.spacing == {"gru": 0.45, "plain": 1}[name]
 
 
-@pytest.mark.parametrize("name", ["tracker", "stream"])
-def test_the_cells_of_release_3_load_and_go_on(name):
-    whole, state, expected = torch.load(STORED / "cells_v1.pt", weights_only=False)[name]
+@pytest.mark.parametrize(("version", "name"), [(1, "tracker"), (1, "stream"), (2, "tracker")])
+def test_the_cells_of_earlier_releases_load_and_go_on(version, name):
+    whole, state, expected = torch.load(STORED / f"cells_v{version}.pt", weights_only=False)[name]
     fresh = cells.built()[name]
     fresh.load_state_dict(state)
     for cell in (whole, fresh):
@@ -165,3 +165,15 @@ def test_the_cells_of_release_3_load_and_go_on(name):
         assert_near(error, expected[1], 2e-2)
         cell.push(cells.soundings()[:1, 0], users=["late"])
         assert cell.state_dict()["times"][2, -1] == 28
+
+
+def test_a_default_tracker_takes_the_state_of_one_with_the_earlier_default():
+    earlier = cells.go_on(pt.Tracker(modules.ARRAY, [2], max_paths=192), 0, 14)
+    state = earlier.state_dict()
+    with pytest.raises(ValueError, match="build one like that"):
+        pt.Tracker(modules.ARRAY, [2]).load_state_dict(state)
+    about = bytes(state["about"].tolist()).replace(b'"format_version": 3', b'"format_version": 2')
+    state |= {"about": torch.tensor(list(about), dtype=torch.uint8)}
+    del state["room"]
+    (fresh := pt.Tracker(modules.ARRAY, [2])).load_state_dict(state)
+    assert_near(*(cells.go_on(x, 14, 20).predict() for x in (fresh, earlier)), 1e-3)

@@ -1,6 +1,6 @@
 # The NR link: four soundings in 20 ms, from handsets that lose their phase and timing. It needs Sionna.
-methods: [perfect, hold-last, pooled-pad, hybrid, spectral-pad, neural-pad, off-grid-pad]
-columns: [rate_share, throughput, bler]
+methods: [hold-last, pooled-pad, hybrid, spectral-pad, neural-pad, off-grid-pad]
+columns: [rate_share, nmse_db, ms_per_user]
 users: 32
 sample_snr_db: 20
 all_slots: true
@@ -10,6 +10,7 @@ impairments: {phase_deg: 180, timing_taps: 0.5}
 sounding: {tdd_pattern: DDDSU, period_slots: 40, offsets_slots: [3, 14, 28, 34]}
 cases:
   - {name: CDL-A}
+  - {name: CDL-B, scenario.model: B}
   - {name: CDL-C, scenario.model: C}
   - {name: UMa, channel: uma}
 sweep:

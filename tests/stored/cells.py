@@ -1,6 +1,6 @@
 """Streams and trackers in mid-run, to be saved by a release and to go on today.
 
-With release 0.3 first on the path, this writes its file:
+With release 0.3 first on the path, this writes its file. cells_v2.pt holds the tracker of 0.4.
 
 python -m tests.stored.cells tests/stored/cells_v1.pt
 """
