@@ -66,7 +66,7 @@ def test_handsets_on_a_dense_channel():
     found = pt.aligned_nmse(default.mean, future, per_user=True)
     assert (found < pt.aligned_nmse(usual.mean, future, per_user=True) - 6).all()
     overstated = 10 * default.error.mean(1).log10() - found
-    assert -3 < overstated.min() and overstated.max() < 8
+    assert overstated.min() > -3 and overstated.max() < 8
 
 
 @pytest.mark.parametrize("kind", ["phase", "timing", "gain", "each antenna", "hops"])
