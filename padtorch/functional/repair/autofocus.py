@@ -26,7 +26,7 @@ _REVIVAL = 0.02  # Of the loading, spread over all Dopplers: one that had died o
 _DAMPING = 1e-4  # Of the Hessian's diagonal, since the data hardly fixes an offset common to all.
 _LONGEST_STEP = 0.5  # In radians, nepers and taps: the quadratic model holds no further.
 _MOMENTUM = 0.8  # Of the last step. It halves the worst users' errors, and more overshoots.
-_GAIN_PRIOR = 3.0  # The gains' prior counts this many times, since neighbouring bins fade alike.
+_GAIN_PRIOR = 1.5  # The gains' prior counts this many times, since neighbouring bins fade alike.
 _LEAST_JITTER = 0.5  # Of the gains' error: a prior without any variance could never widen again.
 
 
@@ -135,11 +135,13 @@ def _stepped_gains(
 
 
 def _carried_on(offsets: Offsets, before: Offsets) -> Offsets:
-    """Go on in the direction of the last step, as Nesterov's momentum does."""
+    """Go on in the direction of the last step, as Nesterov's momentum does.
+
+    The gains are left out: on static links, momentum in them costs several dB.
+    """
     cycles = (offsets.turn * before.turn.conj()).angle() * (_MOMENTUM / math.tau)
     timing = offsets.timing.lerp(before.timing, -_MOMENTUM)
-    log_gain = offsets.log_gain.lerp(before.log_gain, -_MOMENTUM)
-    return Offsets(offsets.turn * phasor(cycles, offsets.turn.dtype), timing, log_gain)
+    return offsets._replace(turn=offsets.turn * phasor(cycles, offsets.turn.dtype), timing=timing)
 
 
 def _error_variances(forms: _Forms, entries: Tensor) -> Tensor:
