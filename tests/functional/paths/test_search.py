@@ -130,3 +130,14 @@ def test_a_tracker_of_handsets_holds_its_phase_and_widens():
     assert torch.stack(errors).mean() < -15
     assert tracker.state_dict()["room"].max() > 192
     assert tracker.state_dict()["since"].min() > 30  # No long gap was taken for a jump.
+
+
+def test_aligning_a_nearly_static_link_keeps_its_accuracy():
+    """With momentum in the gains, this reads -44.7 dB."""
+    antenna, generator = pt.PanelArray(1, 1, 1), seeded()
+    scenario = pt.Scenario("C", 0.3, bs_array=antenna, ue_array=antenna, subcarriers=312)
+    h = pt.CDL(scenario).sample(32, 17, generator=generator)
+    handset = pt.Impairments(180.0, 0.5, gain_jitter_db=1.0)
+    history = handset.measure(h[:, :16], 45.0, generator=generator)
+    aligned = pt.functional.align(history, grid=antenna.grid)
+    assert pt.aligned_nmse(pt.SpectralPAD(antenna, 1)(aligned), h[:, 16:]) < -45.5
