@@ -14,6 +14,7 @@ from functools import partial
 from types import MappingProxyType
 
 from padtorch import __version__
+from padtorch.core.checks import error_line
 from padtorch.core.chunks import chunk_memory
 
 COMMANDS = MappingProxyType(
@@ -43,6 +44,11 @@ def _choose_command(arguments: Sequence[str]) -> str:
 
 def _say(kind: str, message: object) -> None:
     print(f"padtorch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _with_advice(text: str, error: BaseException) -> str:
+    """Add what a job has noted about going on."""
+    return ". ".join([text, *getattr(error, "__notes__", ())])
 
 
 @contextmanager
@@ -81,15 +87,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             options = getattr(command, "read_options", lambda read, flags: read(flags))(
                 read, arguments[1:]
             )
+            options.arguments = arguments
             with chunk_memory(options.get("chunk_mb")):
                 command.run(options)
-    except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+    except KeyboardInterrupt as stop:
+        _say("stopped", _with_advice("interrupted", stop))
         return 130
+    except SystemExit as stop:
+        if hasattr(stop, "__notes__"):
+            _say("stopped", _with_advice("terminated", stop))
+        raise
     except Exception as error:
         if "--traceback" in arguments:
             raise
-        expected = isinstance(error, ValueError | TypeError | OSError)
-        _say("error", error if expected else f"{error!r}; --traceback shows where")
+        _say("error", _with_advice(error_line(error), error))
         return 1
     return 0

@@ -13,7 +13,7 @@ import padtorch as pt
 from padtorch.core.precision import guarded
 from padtorch.data.sources import GeneratedSource
 from padtorch.evaluation import Case, evaluate
-from padtorch.evaluation.running.run import ALL_METHODS, _blocks
+from padtorch.evaluation.running.comparison import ALL_METHODS, _blocks
 from padtorch.training.fit import _trainer_options, fit
 from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda
 from tests.training.test_fit import GRU, QUIET, data

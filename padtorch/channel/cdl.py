@@ -14,7 +14,7 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import synthesize
 from padtorch.channel.tables import RAYS_PER_CLUSTER, TABLES
 from padtorch.core.checks import check_choice, check_int
-from padtorch.core.chunks import chunk_size
+from padtorch.core.chunks import seeded_chunk_size
 from padtorch.core.limits import check_memory
 from padtorch.core.notes import PadtorchWarning
 
@@ -142,8 +142,8 @@ class CDL:
         step_bytes = rx * tx * max(freq, clusters) * dtype.itemsize + 2 * ray_bytes
         if self.scenario.dynamics.drift:  # Each sample has steering vectors of its own.
             step_bytes += (rx * tx + 16) * ray_bytes
-        span = min(steps, max(16, chunk_size(step_bytes, device)))
-        block = chunk_size(max(span * step_bytes, (rx * tx + 16) * ray_bytes) // 2, device)
+        span = min(steps, max(16, seeded_chunk_size(step_bytes, device)))
+        block = seeded_chunk_size(max(span * step_bytes, (rx * tx + 16) * ray_bytes) // 2, device)
         for first in range(0, users, block):
             group = slice(first, min(first + block, users))
             rays, when = rays_of(group), times[group] if times.ndim > 1 else times

@@ -1,46 +1,57 @@
 """``padtorch evaluate``."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
 from rich.console import Console
 
 from padtorch.channel import Scenario
+from padtorch.commands.jobs import add_job_arguments, processes, said_once, terms_of
 from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
-    add_device_argument,
     add_file_arguments,
     add_repair_arguments,
-    checked_device,
     next_free,
     open_file,
     progress_bar,
 )
-from padtorch.core.checks import check_choice, check_int
-from padtorch.evaluation import DEFAULT_METHODS, Case, evaluate
+from padtorch.core.checks import check_choice
+from padtorch.data.request import Request
+from padtorch.evaluation import DEFAULT_METHODS, Case
 from padtorch.evaluation.reporting.report import REPORT_FILES, check_folder, write_report
+from padtorch.evaluation.reporting.results import Results
 from padtorch.evaluation.reporting.tables import (
     ALIGNED_COLUMNS,
     COLUMNS,
     DEFAULT_COLUMNS,
     terminal_table,
 )
+from padtorch.evaluation.running.comparison import Comparison
+from padtorch.evaluation.running.resuming import comparison_terms, planned_blocks, score_as_job
 from padtorch.evaluation.running.run import expand_all
+from padtorch.io import ChannelFile
 from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
-from padtorch.io.options import FileOptions, chosen
+from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.io.settings import flat_settings, from_settings
+from padtorch.jobs.checksums import files_checksum
+from padtorch.jobs.folder import Terms, unfinished
+from padtorch.jobs.job import job_of
+from padtorch.jobs.team import Team
 from padtorch.predictors.loading import NAMED, SHIPPED, weights_files
 from padtorch.task.case import CASE_KEYS, default_cases
 from padtorch.task.config import case_settings
 
 EXAMPLE = "padtorch evaluate --methods hold-last pad --scenario.speed_kmh 30 --sample_snr_db 20"
 COMMON = """methods output scenario.speed_kmh scenario.model sample_snr_db history horizon users
-data axes align fill_gaps calibrate baseline columns sweep seed device"""
+data axes align fill_gaps calibrate baseline columns sweep seed device resume"""
+_LINK_COLUMNS = ("throughput", "bler")
+_COMPARISON_KEYS = ("stride", "noise_draws", "snr_db", "throughput", "baseline", "held_out")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -98,9 +109,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default={},
         help="Run each case for all combinations, as in {scenario.speed_kmh: [30, 60]}.",
     )
-    add_device_argument(parser)
-    parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
-    parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
+    add_job_arguments(parser)
     parser.add_argument("--data", type=str | None, help="Evaluate on this file, folder or pattern.")
     parser.add_argument(
         "--stride",
@@ -141,86 +150,82 @@ def read_cases(options: Namespace, defaults: bool = True) -> list[Case]:
     return cases
 
 
-@contextmanager
-def _processes(options: Namespace) -> Iterator[tuple[torch.device, bool]]:
-    """Start the other processes, if any. Yield this one's device, and whether it reports."""
-    device = checked_device(options.device)
-    check_int(options.devices, "devices", high=1024)
-    check_int(options.num_nodes, "num_nodes")
-    if options.devices * options.num_nodes == 1:
-        yield device, True
-        return
-    from lightning import Fabric
-
-    fabric = Fabric(
-        accelerator=device.type,
-        strategy="ddp",
-        devices=options.devices,
-        num_nodes=options.num_nodes,
-    )
-    fabric.launch()
-    try:
-        yield fabric.device, fabric.is_global_zero
-    finally:
-        torch.distributed.destroy_process_group()
-
-
-def run(options: Namespace) -> None:
-    cases = read_cases(options)
-    options["scenario.speed_kmh"] = Scenario.speed_kmh
+def _columns(options: Namespace, methods: list[Any]) -> list[str]:
+    """Return the table's columns, which aligning and the throughput may change."""
     for column in options.columns:
         check_choice(column, "each entry of columns", COLUMNS)
+    aligns = options.align or options.aligned
+    aligns = aligns or any(isinstance(x, dict) and x.get("align") for x in methods)
+    is_default = options.columns == list(DEFAULT_COLUMNS)
+    columns = list(ALIGNED_COLUMNS) if aligns and is_default else options.columns
+    lacks_link = options.throughput and not set(_LINK_COLUMNS) & set(columns)
+    return [*columns, *_LINK_COLUMNS] if lacks_link else columns
+
+
+def _data(options: Namespace, cases: list[Case]) -> ChannelFile | None:
+    if options.data is not None:
+        return open_file(options.data, options, any(x.repairs.fill_gaps for x in cases))
+    if given := [key for key in ("stride", *chosen(FileOptions, options)) if options[key]]:
+        raise ValueError(f"{given[0]} describes a file; name one with --data")
+    return None
+
+
+def _job_place(options: Namespace, folder: Path) -> Path:
+    """Return what the job's folder lies beside. A new results folder appears only with results."""
+    if options.output is None:
+        return Path("results")
+    beside = Path(os.path.abspath(folder))
+    return folder / "results" if os.path.isdir(folder) and not unfinished(beside) else beside
+
+
+def _report(results: Results, options: Namespace, folder: Path, columns: list[str]) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = max(console.width, 140)
+    for case in results.cases:
+        console.print(terminal_table(results, case, columns))
+    write_report(
+        results, folder, columns, overwrite=options.overwrite, plot_formats=options.plot_formats
+    )
+    print(f"Wrote results.json, .csv, .md, .tex and the plots to {folder}")
+
+
+def _evaluate(options: Namespace, team: Team) -> None:
+    cases, methods = read_cases(options), expand_all(options.methods)
+    options["scenario.speed_kmh"] = Scenario.speed_kmh
+    columns = _columns(options, methods)
+    options.throughput |= bool(set(_LINK_COLUMNS) & set(columns))
     folder = Path(options.output or ("results" if options.overwrite else next_free("results")))
     for kind in options.plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)
-    methods, file = expand_all(options.methods), None
-    if options.data is not None:
-        file = open_file(options.data, options, any(x.repairs.fill_gaps for x in cases))
-    elif given := [key for key in ("stride", *chosen(FileOptions, options)) if options[key]]:
-        raise ValueError(f"{given[0]} describes a file; name one with --data")
-    aligns = options.align or options.aligned
-    aligns = aligns or any(isinstance(x, dict) and x.get("align") for x in methods)
-    if aligns and options.columns == list(DEFAULT_COLUMNS):
-        options.columns = list(ALIGNED_COLUMNS)
-    options.throughput |= bool({"throughput", "bler"} & set(options.columns))
-    if options.throughput and not {"throughput", "bler"} & set(options.columns):
-        options.columns = [*options.columns, "throughput", "bler"]
-    for name in REPORT_FILES:
-        check_not_input(
-            folder / name,
-            [*options.configs, *weights_files(methods), *(file.paths if file else ())],
-        )
-    check_folder(folder, options.overwrite)
+    with said_once(team):
+        file = _data(options, cases)
+        inputs = [*options.configs, *weights_files(methods), *(file.paths if file else ())]
+        if team.leads:
+            for name in REPORT_FILES:
+                check_not_input(folder / name, inputs)
+            check_folder(folder, options.overwrite)
+        request = Request.of(cases, file, None, options.seed, Repairs())
+        settings = {key: options[key] for key in _COMPARISON_KEYS}
+        comparison = Comparison(methods, request, team.device, **settings)
+        comparison.announce(partial(print, flush=True))
 
-    with _processes(options) as (device, reports), progress_bar("Evaluating", reports) as progress:
-        results = evaluate(
-            methods,
-            cases,
-            file=file,
-            stride=options.stride,
-            noise_draws=options.noise_draws,
-            snr_db=options.snr_db,
-            seed=options.seed,
-            device=device,
-            share_work=options.devices * options.num_nodes > 1,
-            progress=progress,
-            throughput=options.throughput,
-            flops=any("flops" in column for column in options.columns),
-            baseline=options.baseline,
-            held_out=options.held_out,
-            announce=partial(print, flush=True) if reports else None,
-        )
-    if reports:
-        console = Console()
-        if not console.is_terminal:
-            console.width = max(console.width, 140)
-        for case in results.cases:
-            console.print(terminal_table(results, case, options.columns))
-        write_report(
-            results,
-            folder,
-            options.columns,
-            overwrite=options.overwrite,
-            plot_formats=options.plot_formats,
-        )
-        print(f"Wrote results.json, .csv, .md, .tex and the plots to {folder}")
+    def terms() -> Terms:
+        found = comparison_terms(comparison)
+        found["the methods' files"] = files_checksum(weights_files(methods))
+        return terms_of(options, planned_blocks(comparison), file, found)
+
+    place, is_named = _job_place(options, folder), options.output is not None
+    with job_of(team, place, terms, options.resume, supersedes=is_named) as job:
+        with progress_bar("Evaluating") as progress:
+            score_as_job(comparison, job, progress)
+        if team.leads:
+            with job.concluding():
+                results = comparison.results(any("flops" in column for column in columns))
+            _report(results, options, folder, columns)
+
+
+@torch.no_grad()
+def run(options: Namespace) -> None:
+    with processes(options) as team:
+        _evaluate(options, team)

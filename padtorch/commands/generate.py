@@ -1,45 +1,48 @@
 """``padtorch generate``."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
-from padtorch.channel import CDL, Hardware, Impairments, Scenario
-from padtorch.channel.seeds import stream_generator
+from padtorch.channel import Hardware, Impairments, Scenario
 from padtorch.channel.sounding import Sounding
 from padtorch.commands import evaluate
+from padtorch.commands.generating import Channels
+from padtorch.commands.jobs import add_job_arguments, block_items, processes, said_once, terms_of
 from padtorch.commands.options import built, parse, require
 from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
     add_band_argument,
-    add_device_argument,
-    checked_device,
     progress_bar,
 )
-from padtorch.core.checks import band_tones, check_int
-from padtorch.core.limits import check_file_size
+from padtorch.core.checks import check_int
+from padtorch.core.transfers import on_host
 from padtorch.data.dataset import SPLITS, ChannelDataset
-from padtorch.data.export import export
+from padtorch.data.export import Export
 from padtorch.io import Layout, channel_writer
 from padtorch.io.atomic import check_not_input
 from padtorch.io.axes import STANDARD_AXES
-from padtorch.io.channel_file import BLOCK_BYTES
+from padtorch.io.writer import arrays_writer, check_output, is_scattered
+from padtorch.jobs.folder import Done
+from padtorch.jobs.job import job_of
+from padtorch.jobs.team import Team
 from padtorch.task.case import CASE_KEYS
 
 EXAMPLE = "padtorch generate --config configs/nr_link.yaml --split test --output test.h5"
-COMMON = "output split users steps seed sample_snr_db scenario.speed_kmh scenario.model"
+COMMON = (
+    "output split users steps seed sample_snr_db scenario.speed_kmh scenario.model devices resume"
+)
 # The keys of a case that plain channels have too. A config with any other describes a task.
 _OF_CHANNELS = {"users", "sample_snr_db", "scenario", "impairments", "sounding", "target_band"}
 _TASK_KEYS = frozenset(
     {"split", "methods", *CASE_KEYS} - {*_OF_CHANNELS, "redraw_phases", "hardware"}
 )
-_MAX_BLOCK_USERS = 1024  # Bounds the memory of the rays when channels are small.
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -63,7 +66,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dtype", type=Literal["complex64", "complex128"], default="complex64", help="Precision."
     )
-    add_device_argument(parser)
+    add_job_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     parser.add_class_arguments(Impairments, "impairments")
     parser.add_class_arguments(Hardware, "hardware")
@@ -110,97 +113,90 @@ def _without_task(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def _write_split(options: Namespace) -> None:
+def _dataset(options: Namespace) -> ChannelDataset:
     case, *others = evaluate.read_cases(options, defaults=False)
     if others:
         raise ValueError(f"a file has one case, found {len(others) + 1}; leave out cases and sweep")
     if options.data is not None:
         raise ValueError("generate writes simulated users; leave out data")
     settings = {"even": options.even, "memory_mb": None}
-    data = ChannelDataset(case, options.size, options.split, options.seed, **settings)
-    device = checked_device(options.device)
-    with progress_bar("Generating") as progress:
-        shapes = export(data, options.output, options.overwrite, device, progress)
-    listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
-    print(f"Wrote the {options.split} split to {options.output}: {listed}")
+    return ChannelDataset(case, options.size, options.split, options.seed, **settings)
 
 
-def _further_tones(values: Namespace) -> list[int]:
-    band, count = band_tones(values.target_band), values.scenario.subcarriers
-    if band is None and values.redraw_phases:
-        raise ValueError("redraw_phases needs a target_band")
-    if band is not None and band.start < count:
-        raise ValueError(
-            f"target_band must lie after the {count} sounded tones, so from {count} on"
-        )
-    return list(range(count, band.stop if band else count))
+def _write_split(options: Namespace, team: Team, output: Path) -> str:
+    with said_once(team):
+        export = Export(_dataset(options), team.device)
+    drops, per_drop = range(export.source.groups), export.source.per_drop
+    scattered = is_scattered(output, export.drop_bytes * len(drops))
+    usual = block_items(options, export.drop_bytes, team.device, scattered)
+    writer = partial(arrays_writer, output, export.kinds, export.description, options.overwrite)
+
+    def work(block: int) -> Done:
+        return Done(None, export.arrays(drops[block * job.plan :][: job.plan]))
+
+    def store(block: int, arrays: Mapping[str, np.ndarray]) -> None:
+        first = block * job.plan * per_drop
+        for name, x in arrays.items():
+            puts[name]((slice(first, first + len(x)), *[slice(None)] * (x.ndim - 1)), x)
+
+    with (
+        job_of(team, output, partial(terms_of, options, usual), options.resume) as job,
+        job.output(writer) as puts,
+        progress_bar("Generating") as progress,
+    ):
+        job.run(len(drops[:: job.plan]), work, progress, store=store)
+    listed = ", ".join(f"{name} {list(shape)}" for name, (shape, _) in export.kinds.items())
+    return f"Wrote the {options.split} split to {options.output}: {listed}"
 
 
-def run(options: Namespace) -> None:
-    require(options, "output")
-    check_not_input(Path(options.output), options.configs)
-    if options.split is not None:
-        return _write_split(options)
-    values, device = built(options), checked_device(options.device)
-    users, steps, dtype = values.users, values.steps, getattr(torch, values.dtype)
-    check_int(users, "users")
-    check_int(steps, "steps")
-    check_int(values.seed, "seed", low=0, high=2**32 - 1)
-    model, further, sounding = CDL(values.scenario), _further_tones(values), values.sounding
-    rx, tx, tones = values.scenario.sample_shape
-    layout = Layout.fit(STANDARD_AXES, (users, steps, rx, tx, tones + len(further)), matlab=False)
-    check_file_size(math.prod(layout.sizes) * dtype.itemsize, values.output)
+def _description(values: Namespace, channels: Channels) -> dict[str, Any]:
     description = {key: values[key] for key in ("seed", "sample_snr_db")}
     description |= {key: asdict(values[key]) for key in ("scenario", "impairments", "sounding")}
     if not values.hardware.ideal:
         description["hardware"] = asdict(values.hardware)
-    if further:
-        description |= {"sounded_tones": tones, "redraw_phases": values.redraw_phases}
+    if channels.further:
+        description["sounded_tones"] = values.scenario.subcarriers
+        description["redraw_phases"] = values.redraw_phases
+    return description
 
-    spacing_hz = values.scenario.subcarrier_spacing_hz
-    received = partial(
-        values.hardware.apply,
-        array=values.scenario.bs_array,
-        subcarrier_spacing_hz=spacing_hz,
-        subcarriers=tones,
+
+def _write_channels(options: Namespace, team: Team, output: Path) -> str:
+    with said_once(team):
+        values = built(options)
+        check_int(values.users, "users")
+        check_int(values.steps, "steps")
+        check_int(values.seed, "seed", low=0, high=2**32 - 1)
+        channels = Channels(values, team.device)
+    layout = Layout.fit(STANDARD_AXES, channels.shape, matlab=False)
+    writer = partial(channel_writer, output, layout, channels.dtype, _description(values, channels))
+    writer = partial(
+        writer, overwrite=values.overwrite, times=channels.times, observed=channels.observed
     )
-    channels = torch.Generator().manual_seed(values.seed)
-    faults, staggers, phases = (stream_generator(values.seed, "dataset", at) for at in range(3))
-    slots, times, observed = sounding.schedule(
-        steps, (rx, tx, tones), users=users, generator=staggers
-    )
-    if observed is not None and observed.ndim < 5:
-        observed = observed[None]
-    if observed is not None and further:
-        sounded = observed.expand(-1, -1, -1, -1, tones)
-        observed = torch.nn.functional.pad(sounded, (0, len(further)), value=True)
-    beside: dict[str, Any] = {"times": None if sounding.even else times.view(-1, steps)}
-    beside["observed"] = observed
-    span = max(1, BLOCK_BYTES // (2 * math.prod(layout.sizes[2:]) * dtype.itemsize))
-    size = min(max(1, span // steps), _MAX_BLOCK_USERS)
+
+    def work(block: int) -> Done:
+        return Done(None, {"channels": on_host(channels.block(block)).numpy(force=True)})
+
+    def store(block: int, arrays: Mapping[str, np.ndarray]) -> None:
+        users, times = channels.place(block)
+        put(torch.from_numpy(arrays["channels"]), users.start, times.start)
+
     with (
-        channel_writer(
-            values.output, layout, dtype, description, overwrite=values.overwrite, **beside
-        ) as put,
+        job_of(team, output, partial(terms_of, options, None), options.resume) as job,
+        job.output(writer) as put,
         progress_bar("Generating") as progress,
     ):
-        for user in range(0, users, size):
-            rays = model.rays(min(size, users - user), generator=channels, device=device)
-            far = rays.redrawn(phases) if values.redraw_phases else rays
-            for time in range(0, steps, span):
-                when = (slots[user : user + size] if slots.ndim > 1 else slots)[
-                    ..., time : time + span
-                ]
-                block = received(model.at(rays, when, dtype=dtype))
-                block = values.impairments.measure(block, values.sample_snr_db, generator=faults)
-                if further:
-                    block = torch.cat(
-                        [block, received(model.at(far, when, further, dtype=dtype), tones=further)],
-                        -1,
-                    )
-                if observed is not None:
-                    own = observed.expand(users, -1, -1, -1, -1)[user : user + size]
-                    block = block * own[:, time : time + span].to(device)
-                put(block, user, time)
-                progress(user * steps + len(rays) * (time + block.shape[1]), users * steps)
-    print(f"Wrote {list(layout.sizes)} ({STANDARD_AXES}) to {values.output}")
+        job.run(len(channels), work, progress, store=store)
+    return f"Wrote {list(layout.sizes)} ({STANDARD_AXES}) to {values.output}"
+
+
+def run(options: Namespace) -> None:
+    require(options, "output")
+    output = Path(options.output)
+    check_not_input(output, options.configs)
+    with processes(options) as team:
+        if team.leads:
+            check_output(output, options.overwrite)
+        write = _write_channels if options.split is None else _write_split
+        summary = write(options, team, output)
+        if team.leads:
+            print(summary)

@@ -246,6 +246,7 @@ def built(options: Namespace) -> Namespace:
     values = options.clone()
     parser = values.pop("parser")
     values.pop("configs")
+    values.pop("arguments", None)
     with explained(parser):
         return parser.instantiate(values)
 

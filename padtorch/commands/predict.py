@@ -1,49 +1,50 @@
 """``padtorch predict``."""
 
 import math
-import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from torch import Tensor
 
 from padtorch.channel.sounding import Sounding
 from padtorch.channel.windows import Cutter
+from padtorch.commands.jobs import add_job_arguments, block_items, processes, said_once, terms_of
 from padtorch.commands.options import require
+from padtorch.commands.predicting.blocks import Block, Histories, first_windows
+from padtorch.commands.predicting.futures import Futures
 from padtorch.commands.shared import (
     add_band_argument,
-    add_device_argument,
     add_file_arguments,
     add_repair_arguments,
-    checked_device,
     chosen_repairs,
     open_file,
     progress_bar,
 )
-from padtorch.core.checks import band_tones, check_int, is_whole, typed_steps
-from padtorch.core.history import History
-from padtorch.core.notes import PadtorchWarning
-from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band
-from padtorch.functional.repair.missed import without_missed
-from padtorch.io import ChannelFile, channel_writer, sliding_windows
+from padtorch.core.checks import band_tones, check_int, typed_steps
+from padtorch.io import ChannelFile, channel_writer
 from padtorch.io.atomic import check_not_input
-from padtorch.io.channel_file import BLOCK_BYTES
+from padtorch.io.writer import check_output, is_scattered
+from padtorch.jobs.checksums import files_checksum, weights_checksum
+from padtorch.jobs.folder import Done, Terms
+from padtorch.jobs.job import Job, job_of
+from padtorch.jobs.plain import from_plain, to_plain
+from padtorch.jobs.team import Team
 from padtorch.predictors.loading import NAMED, SHIPPED, split_spec, weights_files
 from padtorch.task import Entrant, Task
-from padtorch.task.building import build_model
-from padtorch.task.calibrating import MOST_USERS, response_for
+from padtorch.task.building import build_seeded
+from padtorch.task.calibrating import response_for
 
 EXAMPLE = (
     'padtorch predict run.mat --axes "batch time freq col row pol" --horizon 4 --output next.mat'
 )
-COMMON = "output method horizon history stride axes variable times align fill_gaps calibrate device"
+COMMON = """output method horizon history stride axes variable times align fill_gaps calibrate
+device devices resume"""
 MAX_DEFAULT_HISTORY = 64
-_SPECTRUM_SAMPLES = 8  # Fewer show no spectrum.
-_IF_LOST = "cut such samples out, or have them count as lost with fill_gaps"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -77,177 +78,139 @@ def add_arguments(parser: ArgumentParser) -> None:
         "further batch axis. By default only the end of each recording is continued.",
     )
     add_band_argument(parser, "Predict these tones.")
-    add_device_argument(parser)
+    add_job_arguments(parser)
     add_file_arguments(parser)
     add_repair_arguments(parser)
     parser.add_argument("--aligned", action="store_true", help="The same as --align.")
 
 
-def _histories(
-    file: ChannelFile, starts: range, history: int, size: int
-) -> Iterator[tuple[Tensor, list[int], list[int]]]:
-    """Yield all windows in order, about ``size`` at a time, with their users and starts."""
-    users = max(1, size * history // max(len(starts) * history, starts[-1] - starts[0] + history))
-    windows = max(1, size * history // max(history, starts.step))
-    for user in range(0, file.shape[0], users):
-        for at in range(0, len(starts), windows):
-            run = starts[at : at + windows]
-            block = file.read(slice(user, user + users), slice(run[0], run[-1] + history))
-            owners = [each for each in range(user, user + len(block)) for _ in run]
-            yield (
-                sliding_windows(block, history, starts.step).flatten(0, 1),
-                owners,
-                [*run] * len(block),
-            )
-
-
-def _first_windows(file: ChannelFile, start: int, history: int, device: torch.device) -> History:
-    """Return the first history of some users. A later one would hold what is to be predicted."""
-    users = list(range(min(file.shape[0], MOST_USERS)))
-    data = file.read(slice(len(users)), slice(start, start + history))
-    sounding = file.sounding(users, [start] * len(users), history)
-    return History(data, *sounding).mapped(lambda x: x.to(device))
-
-
-def _check_whole(file: ChannelFile, windows: Tensor, users: list[int], starts: list[int]) -> None:
-    """Refuse a history that ends in a lost sample, and warn of one that holds one."""
-    heard = windows.flatten(2).any(2)
-    lost = ~heard & heard.any(1, keepdim=True)
-    mask = file.sounding(users, starts, heard.shape[1])[1]
-    lost = lost if mask is None else lost & mask.flatten(2).any(2)
-    for at in lost[:, -1].nonzero()[:1, 0].tolist():
-        raise ValueError(
-            f"{file.path}: batch {users[at]} is all zero at time {starts[at] + lost.shape[1] - 1}, "
-            f"the newest sample of a history; {_IF_LOST}"
-        )
-    if lost.any():
-        warnings.warn(
-            f"{file.path}: a history holds an all-zero sample; {_IF_LOST}",
-            PadtorchWarning,
-            stacklevel=2,
-        )
-
-
-def _predict(
-    entrant: Entrant,
-    file: ChannelFile,
-    block: tuple[Tensor, list[int], list[int]],
-    shape: tuple[int, int],
-    device: torch.device,
-    first: bool,
-    response: Tensor | None,
-) -> tuple[Tensor, int]:
-    """Predict the windows that are not all zero, in the file's antenna order. Count the others.
-
-    The ``first`` block is also looked at for aliasing.
-    """
-    windows, users, starts = block
-    future = windows.new_zeros(len(windows), shape[0], *windows.shape[2:4], shape[1])
-    live = windows.flatten(1).any(1).nonzero()[:, 0].tolist()
-    if live:
-        times, observed = (
-            None if x is None else x[live].to(device)
-            for x in file.sounding(users, starts, windows.shape[1])
-        )
-        try:
-            past = History(windows[live].to(device), times, observed).checked()
-            given = entrant.task.repaired(past, entrant.array, response)
-            screened = without_missed(given.history)
-            if entrant.task.repairs.fill_gaps:
-                given = given._replace(history=screened)
-            elif (screened.present < past.without_lost().present).any():
-                warnings.warn(
-                    f"{file.path}: a sounding holds only noise; {_IF_LOST}",
-                    PadtorchWarning,
-                    stacklevel=2,
-                )
-            found = entrant.predict(given)[0]
-        except ValueError as error:
-            raise ValueError(f"{file.path}: {error}") from error
-        fractional = not is_whole(entrant.task.steps) and windows.shape[1] >= _SPECTRUM_SAMPLES
-        if first and fractional and fills_band(screened, entrant.array):
-            warnings.warn(f"{file.path}: {FULL_BAND}", PadtorchWarning, stacklevel=2)
-        future[live] = found.to("cpu", future.dtype)
-    for at in (~future.isfinite()).flatten(1).any(1).nonzero()[:1, 0].tolist():
-        if not History(windows[at]).without_lost().present.any():
-            file.explain_loss(users[at], windows[at])
-        raise ValueError(
-            f"{file.path}: the prediction for batch {users[at]} is not finite; try another method"
-        )
-    in_file_order = future if file.order is None else future[:, :, :, file.order.argsort()]
-    return in_file_order, len(windows) - len(live)
-
-
-@torch.no_grad()
-def run(options: Namespace) -> None:
-    require(options, "file", "output")
-    device, steps = checked_device(options.device), typed_steps(options.horizon)
-    file = open_file(options.file, options)
-    inputs = [*file.paths, *options.configs, *weights_files([options.method, options.response])]
-    check_not_input(Path(options.output), inputs)
+def _windows(options: Namespace, file: ChannelFile) -> tuple[int, range]:
+    """Return the length of the histories, and where they start."""
     samples, history = file.shape[1], options.history
     if history is None:
         history = 16 if options.stride is not None else max(2, min(samples, MAX_DEFAULT_HISTORY))
     check_int(history, "history")
     file.require_samples(history, "the history")
-    starts = range(samples - history, samples - history + 1)
-    if options.stride is not None:
-        count = file.window_count(history, options.stride)
-        starts = range(0, count * options.stride, options.stride)
-    array, band = file.panel_array(), band_tones(options.target_band)
-    cutter = Cutter(Sounding(), history, steps, band)
-    task = Task.of(cutter, file, repairs=chosen_repairs(options))
-    entrant = Entrant(build_model(options.method, task, array)[0], task, array)
-    entrant.module.to(device).eval()
-    name = split_spec(options.method)[2]
-    print(f"{name} gets {entrant.describe()}.", *entrant.caveats(name), sep="\n", flush=True)
-    response = response_for(
-        task.repairs, array, partial(_first_windows, file, starts[0], history, device)
-    )
+    if options.stride is None:
+        return history, range(samples - history, samples - history + 1)
+    count = file.window_count(history, options.stride)
+    return history, range(0, count * options.stride, options.stride)
 
-    dtype = file.read(slice(1), slice(starts[0], starts[0] + 1)).dtype
-    tones = len(band or range(file.shape[4]))
-    layout = file.layout.resized(len(steps), len(starts)).with_size("freq", tones)
-    sample_bytes = math.prod(file.shape[2:4]) * max(tones, file.shape[4]) * dtype.itemsize
-    size = max(1, BLOCK_BYTES // (sample_bytes * (history + len(steps))))
-    description = {"method": options.method, "steps": steps, "history": history}
-    description |= {"array": array and asdict(array), "target_band": options.target_band}
-    if file.order is not None:
-        description["antenna_order"] = file.antenna_order
-    with (
-        channel_writer(
-            options.output,
-            layout,
-            dtype,
-            description,
-            overwrite=options.overwrite,
-            fft_order=file.fft_order and not band,
-        ) as put,
-        progress_bar("Predicting") as progress,
-    ):
-        done = skipped = 0
-        for block in _histories(file, starts, history, size):
-            if not options.fill_gaps:
-                _check_whole(file, *block)
-            future, empty = _predict(
-                entrant, file, block, (len(steps), tones), device, not done, response
-            )
-            put(future, done)
-            done, skipped = done + len(future), skipped + empty
-            progress(done, layout.shape[0])
-        if skipped == done:
-            raise ValueError(
-                f"{file.path}: every history is all zero; check the variable and the export"
-            )
-    notes = [f"skipped {skipped} all-zero user(s), written as zeros"] * bool(skipped)
-    notes += [f"one period is {file.period:g} in the unit of the times"] if file.period else []
-    print(
-        f"Wrote {list(layout.sizes)} ({' '.join(layout.names)}) to {options.output}, "
-        + "; ".join(
-            [
-                f"from {history} of {samples} samples at a time",
-                *filter(None, [entrant.note]),
-                *notes,
-            ]
+
+class _Prediction:
+    """One process's file, model and output. Making it checks all three."""
+
+    def __init__(self, options: Namespace, device: torch.device) -> None:
+        self.options, self.device, self.output = options, device, Path(options.output)
+        self.steps = typed_steps(options.horizon)
+        self.file = file = open_file(options.file, options)
+        read = [*file.paths, *options.configs, *weights_files([options.method, options.response])]
+        check_not_input(self.output, read)
+        self.history, self.starts = _windows(options, file)
+        array, self.band = file.panel_array(), band_tones(options.target_band)
+        cutter = Cutter(Sounding(), self.history, self.steps, self.band)
+        task = Task.of(cutter, file, repairs=chosen_repairs(options))
+        self.entrant = Entrant(build_seeded(options.method, task, array, seed=0), task, array)
+        self.entrant.module.to(device).eval()
+        self.dtype = file.read(slice(1), slice(self.starts[0], self.starts[0] + 1)).dtype
+        tones = len(self.band or range(file.shape[4]))
+        self.layout = file.layout.resized(len(self.steps), len(self.starts)).with_size(
+            "freq", tones
         )
-    )
+
+    def plan(self) -> dict[str, Any]:
+        """Decide what all processes and all attempts must share: the blocks, and any response."""
+        file, entrant, itemsize = self.file, self.entrant, self.dtype.itemsize
+        window = max(self.history * math.prod(file.shape[2:]), math.prod(self.layout.shape[1:]))
+        output_bytes = math.prod(self.layout.shape) * itemsize
+        scattered = file.scattered or is_scattered(self.output, output_bytes)
+        heard = partial(first_windows, file, self.starts[0], self.history, self.device)
+        response = response_for(entrant.task.repairs, entrant.array, heard)
+        return {
+            "windows": block_items(self.options, window * itemsize, self.device, scattered),
+            "response": None if response is None else to_plain(response.numpy(force=True)),
+        }
+
+    def model_terms(self) -> dict[str, Any]:
+        """Return what tells the model from another of the same name."""
+        stored = files_checksum(weights_files([self.options.method]))
+        return {"the weights": [stored, weights_checksum(self.entrant.module)]}
+
+    def _writer(self, **options: Any) -> Any:
+        file, array = self.file, self.entrant.array
+        about = {"method": self.options.method, "steps": self.steps, "history": self.history}
+        about |= {"array": array and asdict(array), "target_band": self.options.target_band}
+        if file.order is not None:
+            about["antenna_order"] = file.antenna_order
+        options |= {
+            "overwrite": self.options.overwrite,
+            "fft_order": file.fft_order and not self.band,
+        }
+        return channel_writer(self.output, self.layout, self.dtype, about, **options)
+
+    def write(self, job: Job) -> int:
+        """Do this process's part of the job. The leader gets the count of all-zero windows."""
+        histories = Histories(self.file, self.starts, self.history, job.plan["windows"])
+        response = from_plain(job.plan["response"])
+        response = None if response is None else torch.from_numpy(response).to(self.device)
+        futures = Futures(self.entrant, self.file, self.device, response)
+
+        def work(block: Block) -> Done:
+            note = {"skipped": int((~block.live).sum()), "checksum": block.checksum}
+            return Done(note, {"future": futures.of(block).numpy(force=True)})
+
+        def store(block: int, arrays: Mapping[str, np.ndarray]) -> None:
+            put(torch.from_numpy(arrays["future"]), histories.first_window(block))
+
+        with job.output(self._writer) as put, progress_bar("Predicting") as progress:
+            notes = job.run(
+                len(histories),
+                work,
+                progress,
+                read=partial(histories.read, device=self.device, whole=not self.options.fill_gaps),
+                store=store,
+                is_same=lambda block, note: histories.checksum(block) == note["checksum"],
+            )
+            skipped = sum(note["skipped"] for note in notes)
+            with job.concluding():
+                if skipped == self.layout.shape[0]:
+                    advice = "check the variable and the export"
+                    raise ValueError(f"{self.file.path}: every history is all zero; {advice}")
+        return skipped
+
+    def summary(self, skipped: int) -> str:
+        """Say what was written."""
+        file, layout = self.file, self.layout
+        notes = [
+            f"from {self.history} of {file.shape[1]} samples at a time",
+            self.entrant.note,
+            skipped and f"skipped {skipped} all-zero user(s), written as zeros",
+            file.period and f"one period is {file.period:g} in the unit of the times",
+        ]
+        said = "; ".join(str(note) for note in notes if note)
+        axes = " ".join(layout.names)
+        return f"Wrote {list(layout.sizes)} ({axes}) to {self.options.output}, {said}"
+
+
+def _predict(options: Namespace, team: Team) -> None:
+    with said_once(team):
+        prediction, name = _Prediction(options, team.device), split_spec(options.method)[2]
+        entrant, output = prediction.entrant, prediction.output
+        print(f"{name} gets {entrant.describe()}.", *entrant.caveats(name), sep="\n", flush=True)
+
+    def terms() -> Terms:
+        check_output(output, options.overwrite)
+        plan, model = prediction.plan(), prediction.model_terms()
+        return terms_of(options, plan, prediction.file, model)
+
+    with job_of(team, output, terms, options.resume) as job:
+        skipped = prediction.write(job)
+    if team.leads:
+        print(prediction.summary(skipped))
+
+
+@torch.no_grad()
+def run(options: Namespace) -> None:
+    require(options, "file", "output")
+    with processes(options) as team:
+        _predict(options, team)

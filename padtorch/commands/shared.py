@@ -58,7 +58,8 @@ def add_device_argument(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--chunk_mb",
         type=float | None,
-        help="MiB of channels to work on at once; by default 8 on a CPU and 64 on a GPU.",
+        help="MiB of channels to work on at once; by default 8 on a CPU, and on a GPU a 64th "
+        "of its memory.",
     )
 
 

@@ -21,6 +21,18 @@ class FarHorizonError(ValueError):
     reach = 0.0
 
 
+class BadUserError(ValueError):
+    """One user of a file cannot be worked on. A job may go on once that user is mended."""
+
+
+def error_line(error: BaseException) -> str:
+    """Say in a line why a command ends."""
+    if not isinstance(error, Exception):
+        return "it was stopped"
+    expected = isinstance(error, ValueError | TypeError | OSError)
+    return str(error) if expected else f"{error!r}; --traceback shows where"
+
+
 class ShortHistoryError(ValueError):
     """A history has fewer samples than a method needs."""
 

@@ -6,7 +6,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,19 +17,59 @@ from padtorch.core.checks import check_range
 from padtorch.core.threads import may_hand_over, run_on_workers, wants_gradient
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
-# An accelerator wants pieces as large as the 1 GB bound on working memory allows.
+# An accelerator waits for launches, so it wants pieces as large as its memory allows.
 CPU_CHUNK_BYTES = 8 << 20
-ACCELERATOR_CHUNK_BYTES = 64 << 20
+ACCELERATOR_CHUNK_BYTES = 64 << 20  # If its memory is not known.
+_LARGEST_CHUNK_BYTES = 512 << 20
+_MEMORY_SHARE = 64  # The working memory is up to twenty times a piece, and the user needs some too.
 _WORTH_A_THREAD = 1 << 20  # Less work than this is mostly the interpreter's, which runs one thread.
 _LARGEST_SHARED = 128 << 20  # Several larger items at once would multiply the working memory.
 _LARGE_PARTS = 16
-_CHOSEN_BYTES: ContextVar[int | None] = ContextVar("chunk_bytes", default=None)
+_Result = TypeVar("_Result")
+
+
+@dataclass
+class _Budget:
+    """The bytes of a piece in one :func:`chunk_memory` block: as chosen, and as found to fit."""
+
+    chosen: int | None
+    fitting: float = math.inf
+
+
+_BUDGET: ContextVar[_Budget | None] = ContextVar("chunk_budget", default=None)
+
+
+def _usual_bytes(device: torch.device) -> int:
+    """Return the size of a piece on a device. On a GPU it is a power of two."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
+    share = torch.cuda.get_device_properties(device).total_memory / _MEMORY_SHARE
+    return min(_LARGEST_CHUNK_BYTES, 1 << round(math.log2(share)))
 
 
 def chunk_size(item_bytes: int, device: torch.device) -> int:
     """Return how many items of ``item_bytes`` to handle at once on ``device``."""
+    budget = _BUDGET.get() or _Budget(None)
+    piece_bytes = int(min(budget.chosen or _usual_bytes(device), budget.fitting))
+    return max(1, piece_bytes // max(1, item_bytes))
+
+
+def seeded_chunk_size(item_bytes: int, device: torch.device) -> int:
+    """Do as :func:`chunk_size` where the pieces order random draws: all GPUs get the same."""
+    chosen = (_BUDGET.get() or _Budget(None)).chosen
     usual = CPU_CHUNK_BYTES if device.type == "cpu" else ACCELERATOR_CHUNK_BYTES
-    return max(1, (_CHOSEN_BYTES.get() or usual) // max(1, item_bytes))
+    return max(1, (chosen or usual) // max(1, item_bytes))
+
+
+def halved_to_fit(work: Callable[[int], _Result], size: int) -> tuple[_Result, int]:
+    """Return ``work(size)``, and the size, which is halved after each out-of-memory error."""
+    while True:
+        try:
+            return work(size), size
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+        size = (size + 1) // 2  # Out here, the error no longer holds on to the tensors.
 
 
 def large_parts(x: Tensor, dim: int) -> Sequence[Tensor]:
@@ -44,8 +86,10 @@ def is_large(x: Tensor) -> bool:
 def chunk_memory(megabytes: float | None) -> Iterator[None]:
     """Within this block, and on this thread, work on pieces of this many MiB of channels.
 
-    The default, None, is 8 on a CPU and 64 on a GPU. The working memory is about ten times a
-    piece. Larger pieces mean fewer, larger kernels; the results are the same up to rounding.
+    The default, None, is 8 on a CPU, and on a GPU about a 64th of its memory, up to 512. The
+    working memory is about ten times a piece. Larger pieces mean fewer, larger kernels; the results
+    are the same up to rounding. Without gradients, a call that runs out of memory goes on with
+    pieces of half the size, and so does the rest of this block.
 
     >>> cpu = torch.device("cpu")
     >>> with chunk_memory(32):
@@ -54,11 +98,11 @@ def chunk_memory(megabytes: float | None) -> Iterator[None]:
     """
     if megabytes is not None:
         check_range(megabytes, "chunk_mb", 1e-3, 1 << 20, "the unit is MiB")
-    token = _CHOSEN_BYTES.set(None if megabytes is None else int(megabytes * 2**20))
+    token = _BUDGET.set(_Budget(None if megabytes is None else int(megabytes * 2**20)))
     try:
         yield
     finally:
-        _CHOSEN_BYTES.reset(token)
+        _BUDGET.reset(token)
 
 
 def map_chunks(
@@ -137,33 +181,41 @@ def map_chunks_to_many(
     # The operations on one large item are long enough for threads inside them.
     too_large = item_bytes > (CPU_CHUNK_BYTES if count == 1 else _LARGEST_SHARED)
     threaded = not (tracked or too_large) and may_hand_over(*inputs)
-    if count <= size and not threaded:
-        return unfolded(function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs)))
+    ranks = [x.ndim - len(lead) for x in inputs]
 
     def result_of(piece: Sequence[Tensor]) -> Sequence[Tensor]:
         return function(
             *(x.reshape(-1, *x.shape[x.ndim - n :]) for x, n in zip(piece, ranks, strict=True))
         )
 
-    ranks = [x.ndim - len(lead) for x in inputs]
-    pieces = list(zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True))
-    if tracked:
-        results = [result_of(piece) for piece in pieces]
-        return unfolded(map(torch.cat, zip(*results, strict=True)))
+    def in_pieces(size: int) -> Iterable[Tensor]:
+        if count <= size and not threaded:
+            return function(*(x.reshape(count, *x.shape[len(lead) :]) for x in inputs))
+        pieces = list(zip(*(_pieces(x, len(lead), size) for x in inputs), strict=True))
+        if tracked:
+            results = [result_of(piece) for piece in pieces]
+            return map(torch.cat, zip(*results, strict=True))
 
-    def fill(start: int, piece: Sequence[Tensor]) -> None:
-        outputs.put(start, result_of(piece))
+        def fill(start: int, piece: Sequence[Tensor]) -> None:
+            outputs.put(start, result_of(piece))
 
-    outputs = _Outputs(count)
-    sizes = [math.prod(piece[0].shape[: piece[0].ndim - item_dims]) for piece in pieces]
-    starts = itertools.accumulate(sizes, initial=0)
-    tasks = [partial(fill, start, piece) for start, piece in zip(starts, pieces, strict=False)]
-    if threaded:
-        _share(tasks, may_draw=learnable)
-    else:
-        for task in tasks:
-            task()
-    return unfolded(outputs.tensors)
+        outputs = _Outputs(count)
+        sizes = [math.prod(piece[0].shape[: piece[0].ndim - item_dims]) for piece in pieces]
+        starts = itertools.accumulate(sizes, initial=0)
+        tasks = [partial(fill, start, piece) for start, piece in zip(starts, pieces, strict=False)]
+        if threaded:
+            _share(tasks, may_draw=learnable)
+        else:
+            for task in tasks:
+                task()
+        return outputs.tensors
+
+    if tracked:  # The backward pass keeps the tensors of all pieces, so smaller ones save nothing.
+        return unfolded(in_pieces(size))
+    results, fitting = halved_to_fit(in_pieces, size)
+    if fitting < size and (budget := _BUDGET.get()) is not None:
+        budget.fitting = fitting * item_bytes
+    return unfolded(results)
 
 
 def _share(tasks: Sequence[Callable[[], None]], may_draw: bool) -> None:

@@ -77,6 +77,11 @@ def free_to_read(x: Tensor) -> bool:
     return x.is_cpu and readable(x)
 
 
+def may_take_shortcut(x: Tensor) -> bool:
+    """Tell whether work may be skipped for the values of ``x``: no trace would keep that choice."""
+    return not is_traced() and free_to_read(x)
+
+
 def traceable(cls: _Tuple) -> _Tuple:
     """Give a named tuple a ``_replace`` that torch 2.6 can compile, as it cannot Python's own."""
     kind: Any = cls

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from padtorch.core.constants import built_once
+from padtorch.core.constants import built_once, may_take_shortcut
+
+_SAFE_OCTAVES = 64  # A mean power this near to 1 has lost no square to the range of a float.
 
 
 def as_real(x: Tensor) -> Tensor:
@@ -42,17 +44,26 @@ def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def peak(x: Tensor, item_dims: int) -> Tensor:
+    """Return the largest real or imaginary part over some last axes; NaN if there is one."""
+    values, dims = as_real(x.detach()), list(range(-1 - item_dims, 0))
+    return torch.maximum(values.amax(dims), -values.amin(dims))
+
+
+def all_finite(x: Tensor) -> bool:
+    """Tell whether a complex tensor is finite. Its sum usually shows that, in one quick pass."""
+    return bool(as_real(x).sum().isfinite() or peak(x, x.ndim).isfinite())
+
+
 def item_scale(x: Tensor) -> Tensor:
     """Return, for each item of a batch, a power of two near its largest entry.
 
     Dividing by it is exact, and keeps squares within range at any physical scale. The scale is
     NaN for an item that is not finite, so multiplying by it marks that item's whole result.
     """
-    values = as_real(x.detach())
-    dims = list(range(1, values.ndim))
-    peak = torch.maximum(values.amax(dims), -values.amin(dims))
-    scale = nonzero(peak).clamp(min=torch.finfo(peak.dtype).tiny).log2().floor().exp2()
-    return (scale + 0 * peak).reshape(-1, *[1] * (x.ndim - 1))
+    largest = peak(x, x.ndim - 1)
+    scale = nonzero(largest).clamp(min=torch.finfo(largest.dtype).tiny).log2().floor().exp2()
+    return (scale + 0 * largest).reshape(-1, *[1] * (x.ndim - 1))
 
 
 def rescale(x: Tensor, factor: Tensor) -> Tensor:
@@ -60,11 +71,21 @@ def rescale(x: Tensor, factor: Tensor) -> Tensor:
     return torch.view_as_complex(as_real(x) * factor[..., None])
 
 
+def _mean_power(x: Tensor) -> Tensor:
+    """Return each item's mean power in one pass, by rows: a single long sum would lose digits."""
+    rows = torch.linalg.vector_norm(as_real(x).flatten(max(1, x.ndim - 2)), dim=-1)
+    energy = rows.square().reshape(len(x), math.prod(rows.shape[1:])).sum(1)
+    return (energy / math.prod(x.shape[1:])).view(-1, *[1] * (x.ndim - 1))
+
+
 def item_rms(x: Tensor) -> Tensor:
     """Return the root mean square of each item of a batch, at any scale; 1 if it is all zero."""
-    peak = item_scale(x)
-    power = abs2(rescale(x, 1 / peak)).mean(list(range(1, x.ndim)), keepdim=True)
-    return peak * nonzero(power).sqrt()
+    if may_take_shortcut(x):
+        power = _mean_power(x)
+        if (power.log2().abs() < _SAFE_OCTAVES).all():
+            return power.sqrt()
+    scale = item_scale(x)
+    return scale * nonzero(_mean_power(rescale(x, 1 / scale))).sqrt()
 
 
 def unit_power(x: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel
-from padtorch.core.constants import readable, traceable
+from padtorch.core.constants import may_take_shortcut, readable, traceable
+from padtorch.core.elementary import peak
 from padtorch.core.neighbours import newest_seen
 from padtorch.core.notes import PadtorchWarning
 
@@ -109,9 +110,11 @@ class History(NamedTuple):
         return [torch.where(is_whole, x, if_partial[at]) for at, x in enumerate(if_whole)]
 
     def masked(self) -> "History":
-        """Zero what was not observed."""
+        """Zero what was not observed. If that is nothing, the data may be shared."""
         data, _, observed = self
-        return self if observed is None else self._replace(data=torch.where(observed, data, 0))
+        if observed is None or (may_take_shortcut(observed) and observed.all()):
+            return self
+        return self._replace(data=torch.where(observed, data, 0))
 
     def newest(self, count: int) -> "History":
         """Keep at most ``count`` of the newest samples."""
@@ -137,8 +140,7 @@ class History(NamedTuple):
         """
         lead = self.data.shape[:-3]
         if missing is None:
-            entries = self.masked().data.detach().flatten(-3)
-            missing = (entries == 0).all(-1) | ~entries.isfinite().all(-1)
+            missing = is_lost(peak(self.masked().data, 3))
         elif not isinstance(missing, Tensor) or missing.dtype != torch.bool:
             found = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
             raise TypeError(f"missing must be a tensor of torch.bool, found {found}")
@@ -157,6 +159,11 @@ class Checked(History):
 
 class Screened(Checked):
     """A checked history in which the soundings that hold only noise are marked as lost."""
+
+
+def is_lost(peaks: Tensor) -> Tensor:
+    """Mark the samples that are all zero or not finite, by their :func:`peak`."""
+    return (peaks == 0) | ~peaks.isfinite()
 
 
 def _fits(shape: Sequence[int], full: Sequence[int]) -> bool:

@@ -1,7 +1,5 @@
 """What padtorch says beside its results: notes with a code, and the classes of its warnings."""
 
-from typing import Self
-
 
 class PadtorchWarning(UserWarning):
     """The base of every warning that padtorch gives."""
@@ -21,7 +19,7 @@ class Note(str):
 
     code: str
 
-    def __new__(cls, code: str, text: str) -> Self:
+    def __new__(cls, code: str, text: str) -> "Note":
         note = super().__new__(cls, text)
         note.code = code
         return note

@@ -14,7 +14,6 @@ from torch import Tensor
 from padtorch.core.elementary import widen
 
 
-@torch.compiler.assume_constant_result
 def reduced_products(on_cpu: bool) -> bool:
     """Tell whether torch may round the inputs of single-precision products, on a CPU or a GPU."""
     if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on, both spellings end up here.
@@ -23,6 +22,11 @@ def reduced_products(on_cpu: bool) -> bool:
         )
         return getattr(backend, "fp32_precision", "") in ("tf32", "bf16")
     return torch.get_float32_matmul_precision() in (("medium",) if on_cpu else ("high", "medium"))
+
+
+# This is all that torch.compiler.assume_constant_result does, after seconds spent on importing the
+# compiler.
+vars(reduced_products)["_dynamo_marked_constant"] = True
 
 
 def guarded(x: Tensor) -> Tensor:

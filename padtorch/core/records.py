@@ -179,6 +179,6 @@ class Soundings(NamedTuple):
         times, held = (x.to(device, non_blocking=True) for x in self.padded(counts))
         data, observed = self.data[:, -held.shape[1] :], held[..., None, None, None]
         if not self.is_masked(counts).any():
-            return History(data, times, observed).masked()
+            return History(torch.where(observed, data, 0), times, observed)
         observed = observed & self.observed[:, -held.shape[1] :]
-        return History(data, times, observed).rebased().masked()
+        return History(torch.where(observed, data, 0), times, observed).rebased()

@@ -12,9 +12,11 @@ import ctypes
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
+from typing import Any
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -52,14 +54,14 @@ def _libraries() -> tuple[ThreadpoolController, Callable[[int], int] | None]:
 
 
 @contextmanager
-def _operations_on_one_thread() -> Iterator[None]:
-    """Keep this thread's operations from starting threads of their own."""
+def limited_threads(count: int) -> Iterator[None]:
+    """Let this thread's operations use so many threads."""
     torch.get_num_threads()  # A thread takes torch's default at its first use; let that be now.
     openmp, set_mkl_threads = _libraries()
     with ExitStack() as restore:
-        restore.enter_context(openmp.limit(limits=1))
+        restore.enter_context(openmp.limit(limits=count))
         if set_mkl_threads is not None:
-            restore.callback(set_mkl_threads, set_mkl_threads(1))
+            restore.callback(set_mkl_threads, set_mkl_threads(count))
         yield
 
 
@@ -73,7 +75,7 @@ def run_on_workers(tasks: Sequence[Callable[[], None]], in_order: bool = False) 
     inference, waiting, errors = torch.is_inference_mode_enabled(), deque(tasks), []
 
     def work() -> None:
-        with _operations_on_one_thread(), torch.inference_mode(inference), torch.no_grad():
+        with limited_threads(1), torch.inference_mode(inference), torch.no_grad():
             while True:
                 try:
                     task = waiting.popleft()
@@ -89,6 +91,7 @@ def run_on_workers(tasks: Sequence[Callable[[], None]], in_order: bool = False) 
             errors.append(error)
         done.set()
 
+    _libraries()  # That search takes the loader's lock, which threads must not contend for.
     helpers: dict[threading.Thread, threading.Event] = {}
     try:
         with suppress(RuntimeError):  # No thread can start while the interpreter shuts down.
@@ -105,3 +108,16 @@ def run_on_workers(tasks: Sequence[Callable[[], None]], in_order: bool = False) 
             helper.join()
     if errors:
         raise errors[0]
+
+
+@contextmanager
+def in_background() -> Iterator[Callable[..., Future[Any]]]:
+    """Yield ``submit(task, *arguments)`` for one further thread, which ends with the block."""
+
+    def alone(task: Callable[..., Any], *arguments: Any) -> Any:
+        with limited_threads(1), torch.no_grad():
+            return task(*arguments)
+
+    _libraries()
+    with ThreadPoolExecutor(1) as thread:
+        yield lambda *call: thread.submit(copy_context().run, alone, *call)

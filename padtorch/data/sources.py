@@ -188,12 +188,18 @@ class CaseSource(Source):
     def _generators(self, drops: Sequence[int], *purpose: int) -> list[torch.Generator]:
         return [stream_generator(self.seed, self.split, drop, *purpose) for drop in drops]
 
-    def pieces(self, drops: Sequence[int], device: torch.device) -> Iterator[Piece]:
-        """Yield the users of drops of equal size: all at once, or of one large drop in parts."""
+    def clean_pieces(
+        self, drops: Sequence[int], device: torch.device
+    ) -> Iterator[tuple[int, Piece]]:
+        """Yield the :meth:`pieces` before any noise or fault, each with its first user's number."""
         users = min(self.per_drop, self.users - drops[0] // self.repeats * self.per_drop)
         size = users if len(drops) > 1 else max(1, ACCELERATOR_CHUNK_BYTES // self.user_bytes)
         for first in range(0, users, size):
-            piece = self._clean(drops, slice(first, min(first + size, users)), device)
+            yield first, self._clean(drops, slice(first, min(first + size, users)), device)
+
+    def pieces(self, drops: Sequence[int], device: torch.device) -> Iterator[Piece]:
+        """Yield the users of drops of equal size: all at once, or of one large drop in parts."""
+        for first, piece in self.clean_pieces(drops, device):
             yield piece._replace(
                 window=self._measure(piece.window, self._generators(drops, 1, first))
             )

@@ -61,7 +61,8 @@ class Store:
         if key in self._kept:
             return self._kept[key]
         if (path := self.folder / key).exists():
-            return torch.load(path, "cpu", weights_only=True, mmap=True)
+            # Not as a mapping: Windows could not remove the folder while one is open.
+            return torch.load(path, "cpu", weights_only=True, mmap=False)
         with torch.inference_mode(False), torch.no_grad():  # Training may use them next.
             found = {k: x if x is None else x.to("cpu", copy=True) for k, x in make().items()}
         size = sum(x.nbytes for x in found.values() if x is not None)

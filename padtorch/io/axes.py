@@ -115,6 +115,11 @@ class Layout:
         """The name of the axis that holds each number's two parts, if there is one."""
         return next((name for name in PAIRS if name in self.names), None)
 
+    @property
+    def users_first(self) -> bool:
+        """Whether the batch axes come before all others."""
+        return set(self.names[: self.names.count("batch")]) <= {"batch"}
+
     def size(self, *wanted: str) -> int:
         """Return the product of the sizes of the axes with these names."""
         return math.prod(

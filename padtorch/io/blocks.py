@@ -12,6 +12,7 @@ from padtorch.io.axes import block_shape
 
 # Mapped pages count as the process's memory, so no more than this is mapped at a time.
 WINDOW_BYTES = 128 << 20
+_LONG_RUN_BYTES = 32 << 10  # For shorter runs, a system call each is slower than a mapping.
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,46 @@ class StoredArray:
     def read(self, index: tuple[slice, ...]) -> np.ndarray:
         """Return a copy of ``array[index]``."""
         block = np.empty(block_shape(index, self.shape), self.dtype, "F" if self.fortran else "C")
-        for stored, part in self._windows(index, block, "r"):
-            part[...] = stored
+        if (starts := self._run_starts(index)) is None:
+            for stored, part in self._windows(index, block, "r"):
+                part[...] = stored
+            return block
+        with self.path.open("rb") as file:
+            for start, run in zip(starts, self._runs(block, len(starts)), strict=True):
+                file.seek(start)
+                if file.readinto(run.data) < len(run):
+                    raise ValueError("it was cut short while it was read")
         return block
 
     def write(self, index: tuple[slice, ...], block: np.ndarray) -> None:
         """Set ``array[index]``."""
-        for stored, part in self._windows(index, block, "r+"):
-            stored[...] = part
+        if (starts := self._run_starts(index)) is None:
+            for stored, part in self._windows(index, block, "r+"):
+                stored[...] = part
+            return
+        with self.path.open("rb+") as file:
+            for start, run in zip(starts, self._runs(block, len(starts)), strict=True):
+                file.seek(start)
+                file.write(run.data)
+
+    def _run_starts(self, index: tuple[slice, ...]) -> list[int] | None:
+        """Return where each unbroken run of a block's bytes begins, or None for many short ones."""
+        axes = [(range(size)[part], size) for part, size in zip(index, self.shape, strict=True)]
+        if not axes or any(not chosen or chosen.step != 1 for chosen, _ in axes):
+            return None
+        ranges, shape = zip(*(axes[::-1] if self.fortran else axes), strict=True)
+        cut = max((at for at, size in enumerate(shape) if len(ranges[at]) < size), default=0)
+        run_bytes = math.prod(map(len, ranges[cut:])) * self.dtype.itemsize
+        if run_bytes < _LONG_RUN_BYTES and math.prod(map(len, ranges[:cut])) > 1:
+            return None
+        corners = np.ix_(*ranges[:cut], *(chosen[:1] for chosen in ranges[cut:]))
+        places = np.ravel_multi_index(corners, shape).ravel()
+        return (self.offset + places * self.dtype.itemsize).tolist()
+
+    def _runs(self, block: np.ndarray, count: int) -> np.ndarray:
+        """Return the bytes ``[count, run]`` in the file's order: as a view, if they lie so."""
+        ordered = np.ascontiguousarray(block.T if self.fortran else block, self.dtype)
+        return ordered.reshape(count, -1).view(np.uint8)
 
     def _reserve(self, start: int, size: int) -> None:
         """Claim blocks just before they are written: a full disk under a map kills the process."""

@@ -11,14 +11,22 @@ import torch
 from torch import Tensor
 
 from padtorch.channel.array import PanelArray, checked_array
-from padtorch.core.checks import check_channel, check_choice, check_int, check_range, check_samples
+from padtorch.core.checks import (
+    BadUserError,
+    check_channel,
+    check_choice,
+    check_int,
+    check_range,
+    check_samples,
+)
+from padtorch.core.elementary import all_finite
 from padtorch.core.history import History, checked_times
 from padtorch.core.limits import check_memory
 from padtorch.core.notes import PadtorchWarning
 from padtorch.functional.repair.missed import without_missed
 from padtorch.io.axes import POLARIZATION_FASTEST, PRESETS, antenna_order, parse_axes
 from padtorch.io.clocks import elapsed
-from padtorch.io.parts import JOINS, TASK_KEY, PathName, Stored, blame, open_part
+from padtorch.io.parts import JOINS, TASK_KEY, PathName, Stored, blame, joined, open_part
 from padtorch.io.symptoms import (
     filled_tones,
     has_holes,
@@ -76,6 +84,8 @@ class ChannelFile:
         period: One period in the unit of the file's times, or None if it has none.
         observed: Boolean ``[batch, time, rx or 1, tx or 1, freq or 1]``, or None.
         paths: Every file that is read.
+        scattered: Whether a user's samples lie among those of others, so that reading a few users
+            takes nearly as long as reading many.
         seems_fft_ordered: Whether the file seems to need ``fft_order``.
         has_holes: Whether it has no mask, and stores as zeros what a sounding did not cover.
     """
@@ -108,6 +118,7 @@ class ChannelFile:
         self.path, self.layout, self.description = first.path, first.layout, first.description
         self.shape, self.allow_nan, self.paths = self.layout.shape, allow_nan, set(first.paths)
         self.target_start: int | None = None
+        self.scattered = first.scattered
         self._parts = [first]
         if target is not None:
             usual = preset.target_variables if preset else ()
@@ -301,14 +312,15 @@ class ChannelFile:
             if local := range(max(period.start - start, 0), min(period.stop - start, count)):
                 pieces.append(part.read(chosen, local))
             start += count
-        values = self._ascending(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
+        values = self._ascending(joined(pieces, 1))
         if self.observed is not None:
             values = torch.where(self.observed[users, times], values, 0)
-        if not self.allow_nan and not (finite := np.isfinite(values.numpy())).all():
+        if not self.allow_nan and not all_finite(values):
+            finite = np.isfinite(values.numpy())
             user, time, rx, tx, freq = np.unravel_index(finite.argmin(), finite.shape)
             late = period[time] >= (self.target_start or math.inf)
             at = period[time] - (self.target_start or 0) * late
-            raise ValueError(
+            raise BadUserError(
                 f"{self._parts[late].path}: it holds NaN or infinity, first at batch "
                 f"{chosen[user]}, time {at}, rx {rx}, tx {tx}, freq {freq} (counted from 0); mend "
                 "it, mask it with observed, or have such samples count as lost with fill_gaps "
@@ -378,7 +390,7 @@ class ChannelFile:
             dead = broken.transpose(0, axis).flatten(1).all(1)
             if dead.any() and not dead.all():
                 cause = f"{name} {dead.nonzero()[:, 0].tolist()!s:.60} is NaN throughout"
-        raise ValueError(
+        raise BadUserError(
             f"{self.path}: batch {user} has no whole sample to fill gaps from: {cause}; set such "
             "entries to zero, or mask them with observed"
         )
@@ -394,11 +406,11 @@ class ChannelFile:
             else:
                 runs.append([user, user + 1, start])
         blocks = [self.read(slice(a, b), slice(at, at + history + horizon)) for a, b, at in runs]
-        found = History(torch.cat(blocks)).without_lost()
+        found = History(joined(blocks, 0)).without_lost()
         windows, lost = found.data, found.present == 0
         if lost[:, history:].any():
             at, step = lost[:, history:].nonzero()[0].tolist()
-            raise ValueError(
+            raise BadUserError(
                 f"{self.path}: batch {users[at]} is all zero at time "
                 f"{starts[at] + history + step}, so no error can be measured there; cut it out, "
                 "or have it count as lost with fill_gaps"

@@ -32,6 +32,7 @@ class Contents:
         aliases: Further names by which a variable may be asked for.
         linked: Other files that the arrays lie in.
         broken: Links that lead nowhere, each with its target.
+        scattered: Whether an array's first axis is not its slowest one on disk.
         cells: The shape of each MATLAB cell or struct array, whose entries count down its columns.
     """
 
@@ -42,6 +43,7 @@ class Contents:
     linked: set[Path] = field(default_factory=set)
     broken: list[str] = field(default_factory=list)
     cells: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    scattered: bool = False
 
 
 def describe(shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., Any]) -> Variable | None:

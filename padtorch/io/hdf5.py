@@ -112,6 +112,7 @@ class _Walk:
             self.contents.aliases[name] = self._known[item]
             return
         order, source, key = -1 if reverse else 1, Path(item.file.filename), item.name
+        self.contents.scattered |= reverse or (item.chunks or [1])[0] > 1
 
         def read(index: tuple[slice, ...]) -> np.ndarray:
             with h5py.File(source, "r") as file:

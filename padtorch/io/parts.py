@@ -90,7 +90,7 @@ def _advice_on_pairs(variable: Variable) -> str:
 class Part:
     """One variable of one file, with its layout.
 
-    As one of many files, it may lack a first axis of the name along which they are ``joined``. Its
+    As one of many files, it may lack a first axis of the name along which they ``join``. Its
     ``contents`` may have been listed already.
     """
 
@@ -100,9 +100,10 @@ class Part:
         axes: str | None,
         variable: str | None,
         usual: tuple[str, ...],
-        joined: str | None = None,
+        join: str | None = None,
         contents: Contents | None = None,
     ) -> None:
+        self._arguments = source, axes, variable, usual, join
         if isinstance(source, Tensor | np.ndarray):
             self.path, self.paths, contents = Path("tensor"), set[Path](), _in_memory(source)
             axes = axes or "batch " * max(0, source.ndim - 4) + "time rx tx freq"
@@ -146,23 +147,33 @@ class Part:
                     + _advice_on_pairs(self.variable)
                 )
             check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
-            if names[0] == joined and len(shape) < len(names):
+            if names[0] == join and len(shape) < len(names):
                 axes = " ".join(names[1:])
             self.layout = Layout.fit(axes, shape, contents.matlab)
+        self.scattered = contents.scattered or not self.layout.users_first
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the file for itself."""
+        return _reopened, self._arguments
 
     def _block(self, index: tuple[slice, ...]) -> np.ndarray:
+        """Return a block of the array. If it owns its data, nothing else refers to that."""
         stored = len(self.variable.shape)
         if stored > len(index):  # A MATLAB vector.
             return self.variable.read((slice(None),) * stored).ravel()[index]
         block = self.variable.read(index[:stored])
-        return block.reshape(block.shape + (1,) * (len(index) - stored))
+        added = (1,) * (len(index) - stored)
+        return block.reshape(block.shape + added) if added else block
 
     def read(self, users: range, times: range) -> Tensor:
         """Return ``[user, time, rx, tx, freq]``."""
         with blame(self.path):
             indices = self.layout.blocks(users, slice(times.start, times.stop))
-            blocks = [self.layout.to_standard(self._block(index)) for index in indices]
+            stored = [self._block(index) for index in indices]
+            blocks = [self.layout.to_standard(block) for block in stored]
             dtype = np.complex64 if blocks[0].dtype.itemsize == 8 else np.complex128
+            if len(blocks) == 1 and stored[0].flags.owndata:
+                return torch.from_numpy(np.ascontiguousarray(blocks[0], dtype))
             values = np.empty((len(users), *blocks[0].shape[1:]), dtype)
             np.concatenate(blocks, out=values)
         return torch.from_numpy(values)
@@ -175,6 +186,17 @@ class Part:
             if variable.is_complex:
                 raise ValueError(f"{name} is complex; name a variable of real numbers")
             return standard_beside(values, self.layout, name, is_mask)
+
+
+def _reopened(*arguments: Any) -> Part:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PadtorchWarning)  # The first opening has given them.
+        return Part(*arguments)
+
+
+def joined(blocks: list[Tensor], axis: int) -> Tensor:
+    """Concatenate, without a copy of a single block."""
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, axis)
 
 
 def _is_prediction(path: Path, contents: Contents) -> bool:
@@ -251,7 +273,7 @@ class Parts:
             )
         sizes = (part.layout.shape[self._axis] for part in self._parts)
         self._starts = [0, *itertools.accumulate(sizes)]
-        self.path, self.description = path, first.description
+        self.path, self.description, self.scattered = path, first.description, first.scattered
         self.paths = set[Path]().union(*(part.paths for part in self._parts))
         self.layout = sized(first.layout, self._starts[-1])
 
@@ -261,7 +283,7 @@ class Parts:
         for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
             if own := range(max(wanted.start, start) - start, min(wanted.stop, stop) - start):
                 blocks.append(part.read(users, own) if self._axis else part.read(own, times))
-        return torch.cat(blocks, self._axis)
+        return joined(blocks, self._axis)
 
     def beside(self, name: str, is_mask: bool) -> np.ndarray:
         """Do as :meth:`Part.beside` for all files."""

@@ -106,7 +106,8 @@ def _open_npy(path: Path) -> Contents:
         file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
         marker, _, text = file.read(1 << 20).partition(b"=")
     description = text.decode() if marker == DESCRIPTION_KEY.encode() else None
-    return Contents(describe_all("array", shape, dtype, stored.read), description=description)
+    found = describe_all("array", shape, dtype, stored.read)
+    return Contents(found, description=description, scattered=fortran)
 
 
 def _open_npz(path: Path) -> Contents:

@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -17,7 +17,7 @@ from torch import Tensor
 from padtorch.core.checks import check_channel
 from padtorch.core.history import checked_observed, checked_times
 from padtorch.core.limits import check_file_size
-from padtorch.io.atomic import atomic_path
+from padtorch.io.atomic import Kept, atomic_path, check_free
 from padtorch.io.axes import STANDARD_AXES, Layout, block_shape
 from padtorch.io.blocks import StoredArray
 from padtorch.io.contents import DESCRIPTION_KEY
@@ -35,9 +35,9 @@ def _size(arrays: _Arrays) -> int:
 
 
 @contextmanager
-def _npy(path: Path, arrays: _Arrays, text: str) -> Iterator[_Puts]:
+def _npy(path: Path, arrays: _Arrays, text: str, begun: bool) -> Iterator[_Puts]:
     ((name, (shape, dtype)),) = arrays.items()
-    with path.open("wb") as file:
+    with path.open("rb+" if begun else "wb") as file:
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         offset = file.tell()
@@ -46,12 +46,11 @@ def _npy(path: Path, arrays: _Arrays, text: str) -> Iterator[_Puts]:
     yield {name: StoredArray(path, offset, shape, dtype).write}
 
 
-@contextmanager
-def _hdf5(path: Path, arrays: _Arrays, text: str, matlab: bool = False) -> Iterator[_Puts]:
-    """Write an HDF5 file around unfilled, contiguous arrays, which are then filled directly."""
+def _create_hdf5(path: Path, arrays: _Arrays, text: str, matlab: bool) -> None:
+    """Write an HDF5 file around unfilled, contiguous arrays."""
     import h5py
 
-    puts, block = {}, 512 if matlab else None
+    block = 512 if matlab else None
     # Through a Python file, a full disk is an OSError; HDF5's own driver may crash on closing.
     with path.open("wb+") as raw, h5py.File(raw, "w", userblock_size=block) as file:
         file.attrs[DESCRIPTION_KEY] = text
@@ -64,49 +63,86 @@ def _hdf5(path: Path, arrays: _Arrays, text: str, matlab: bool = False) -> Itera
             dataset = file.create_dataset(name, sizes, stored, dcpl=early, fill_time="never")
             if matlab:
                 dataset.attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES.get(real.name, real.name))
-            puts[name] = StoredArray(path, dataset.id.get_offset(), shape, dtype, matlab).write
     if matlab:
         with path.open("rb+") as file:
             file.write(
                 b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\x02IM"
             )
-    yield puts
 
 
 @contextmanager
-def _mat(path: Path, arrays: _Arrays, text: str) -> Iterator[_Puts]:
+def _hdf5(
+    path: Path, arrays: _Arrays, text: str, begun: bool, matlab: bool = False
+) -> Iterator[_Puts]:
+    """Fill the arrays directly. HDF5's own records then never change, so a kill spoils none."""
+    import h5py
+
+    if not begun:
+        _create_hdf5(path, arrays, text, matlab)
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        offsets = {name: file[name].id.get_offset() for name in arrays}
+    yield {name: StoredArray(path, offsets[name], *x, matlab).write for name, x in arrays.items()}
+
+
+@contextmanager
+def _mat(path: Path, arrays: _Arrays, text: str, begun: bool) -> Iterator[_Puts]:
+    """A small file can only be written at once, so its arrays wait in files of their own."""
     if _size(arrays) > _MAT_V5_BYTES:
-        with _hdf5(path, arrays, text, matlab=True) as puts:
+        with _hdf5(path, arrays, text, begun, matlab=True) as puts:
             yield puts
         return
     import scipy.io
 
-    values = {name: np.empty(*kind) for name, kind in arrays.items()}
-    yield {name: x.__setitem__ for name, x in values.items()}
+    waiting = {name: StoredArray(Path(f"{path}.{name}"), 0, *x) for name, x in arrays.items()}
+    for name, stored in waiting.items():
+        stored.path.touch()
+        os.truncate(stored.path, _size({name: arrays[name]}))
+    yield {name: stored.write for name, stored in waiting.items()}
+    values = {name: np.fromfile(x.path, x.dtype).reshape(x.shape) for name, x in waiting.items()}
     with path.open("wb") as file:
         scipy.io.savemat(file, {**values, DESCRIPTION_KEY: text}, oned_as="column")
 
 
+def _opener(path: Path) -> Callable[..., AbstractContextManager[_Puts]]:
+    formats: dict[str, Any] = {".npy": _npy, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}
+    if path.suffix.lower() not in formats:
+        raise ValueError(f"{path}: the output must end in {', '.join(formats)}")
+    return formats[path.suffix.lower()]
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse a path to which arrays cannot or must not be written."""
+    _opener(path)
+    check_free(path, overwrite)
+
+
+def is_scattered(path: Path, size: int) -> bool:
+    """Tell whether so many bytes would be stored with their first axis fastest."""
+    return _opener(path) is _mat and size > _MAT_V5_BYTES
+
+
 @contextmanager
 def arrays_writer(
-    path: PathName, arrays: _Arrays, description: dict[str, Any], overwrite: bool
+    path: PathName,
+    arrays: _Arrays,
+    description: dict[str, Any],
+    overwrite: bool,
+    kept: Kept | None = None,
 ) -> Iterator[_Puts]:
     """Yield for each array a function that stores a block at an index. The file comes whole."""
     target, size = Path(path), _size(arrays)
-    formats: dict[str, Any] = {".npy": _npy, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5}
-    if (opener := formats.get(target.suffix.lower())) is None:
-        raise ValueError(f"{path}: the output must end in {', '.join(formats)}")
+    opener, begun = _opener(target), kept is not None and kept.begun
     check_file_size(size, str(target))
     if len(arrays) > 1 and opener is _npy:
         raise ValueError(
             f"{target}: a .npy file cannot hold sample times or a mask; use .h5 or .mat"
         )
     text = json.dumps({"format_version": format_version(description)} | description)
-    with atomic_path(target, overwrite) as temporary:
+    with atomic_path(target, overwrite, kept) as temporary:
         free = shutil.disk_usage(temporary.parent).free
-        if size > free:
+        if size > free and not begun:
             raise OSError(f"cannot write {target}: it needs {size:,} bytes, and {free:,} are free")
-        with opener(temporary, arrays, text) as puts:
+        with opener(temporary, arrays, text, begun) as puts:
             yield puts
 
 
@@ -121,12 +157,14 @@ def channel_writer(
     times: Tensor | None = None,
     observed: Tensor | None = None,
     fft_order: bool = False,
+    kept: Kept | None = None,
 ) -> Iterator[Callable[..., None]]:
     """Yield ``put(block, user=0, time=0)``, which stores a ``[batch, time, rx, tx, freq]`` there.
 
     The file appears only when the ``with`` block ends well. It records its format version, its
     axes and ``description``. ``times`` ``[batch or 1, time]`` and ``observed``, which broadcasts to
     the array, become variables beside it. With ``fft_order`` the tones are stored from DC on.
+    ``kept`` is the folder of a job that can be resumed.
     """
     kind = dtype.to_real() if layout.pair else dtype
     stored = torch.empty(0, dtype=kind, device="cpu").numpy()
@@ -138,7 +176,7 @@ def channel_writer(
     recorded |= {"fft_order": True} if fft_order else {}
     arrays = {VARIABLE: (layout.sizes, stored.dtype)}
     arrays |= {name: (x.shape, x.dtype) for name, x in beside.items()}
-    with arrays_writer(path, arrays, recorded | (description or {}), overwrite) as store:
+    with arrays_writer(path, arrays, recorded | (description or {}), overwrite, kept) as store:
         for name, x in beside.items():
             store[name]((slice(None),) * x.ndim, x)
 

@@ -29,7 +29,7 @@ class HoldLast(Predictor):
         def hold(chunk: Tensor) -> Tensor:
             return chunk[:, -1:].expand(-1, len(self._steps(steps)), -1, -1, -1)
 
-        return map_users(hold, history, method="HoldLast", needed=1)
+        return map_users(hold, history, method="HoldLast", needed=1, newest=1)
 
 
 class FIRWiener(Predictor):

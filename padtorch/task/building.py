@@ -1,5 +1,6 @@
 """Building the model that a name, a class path or a weights file stands for, for a task."""
 
+import torch
 from torch import nn
 
 from padtorch.channel.array import PanelArray
@@ -43,3 +44,10 @@ def build_model(
     timed = spacing is None and "times" in arguments
     module, horizon, outputs = built_for_steps(build, steps, whole, timed, to_train)
     return module if outputs is None else Adapter(module, steps, outputs=outputs), horizon
+
+
+def build_seeded(spec: Spec, task: Task, array: PanelArray | None, seed: int) -> nn.Module:
+    """Return the model. An untrained one is the same in every process."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return build_model(spec, task, array)[0]

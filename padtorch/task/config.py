@@ -34,7 +34,7 @@ _BATCH_KEYS = (
 # and these say where the channels lie, and how the run goes.
 _RUN_KEYS = (
     *("data", *(option.name for option in fields(FileOptions)), "cases", "sweep", "seed"),
-    *("snr_db", "output", "overwrite", "device", "devices", "num_nodes", "chunk_mb"),
+    *("snr_db", "output", "overwrite", "device", "devices", "num_nodes", "chunk_mb", "resume"),
 )
 FREE_KEYS = ("name", "users", "users_per_drop")  # These settings change no item.
 RUN_HEADING = "# The settings of this run, written by padtorch; format 1.\n"

@@ -144,6 +144,11 @@ class Entrant:
         """Whether a history is repaired or resampled before the model gets it."""
         return self.task.repairs.align or self.task.repairs.fill_gaps or self.spacing is not None
 
+    @property
+    def _normalises(self) -> bool:
+        """Whether the model gets each user at unit power. A file may have any scale."""
+        return self.task.measured and self.grid_limit is None
+
     def prepared(self, given: Repaired) -> Repaired:
         """Do what :meth:`predict` does first, so that its cost can be told from the model's."""
         return (
@@ -174,7 +179,8 @@ class Entrant:
 
     def _call(self, given: History, steps: Sequence[float] | None, forecast: bool) -> list[Tensor]:
         """Call the model with copies, so that what it does to them in place reaches no other."""
-        copies = given.mapped(Tensor.clone)
+        is_copy = self._normalises  # Scaling has made one of the data, which is the large part.
+        copies = given.mapped(lambda x: x if is_copy and x is given.data else x.clone())
         on_array = self.array is not None and "array" in self.abilities.takes
         options: dict[str, Any] = {"array": self.array} if on_array else {}
         told = self.told if steps is None else self.task.in_units(steps, self.spacing)
@@ -210,7 +216,7 @@ class Entrant:
             forecast: Call the model's ``forecast``.
         """
         history, size = self.prepared(given).history, None
-        if self.task.measured and self.grid_limit is None:  # A file may have any scale.
+        if self._normalises:
             size = _rms(history)
             history = history._replace(data=rescale(history.data, 1 / size))
         if steps is None:

@@ -1,11 +1,14 @@
 """One training run, from settings to a folder of results."""
 
 import copy
+import multiprocessing
 import os
 import pickle
 import sys
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from types import MappingProxyType
@@ -40,6 +43,7 @@ _NEEDLESS_WARNINGS = (
     "DistributedSampler",
     "dirpath has changed",
 )
+_GRACE_SECONDS = 10
 TRAINER_DEFAULTS = MappingProxyType(
     {
         "max_epochs": 10,
@@ -172,6 +176,30 @@ def _stages(
         report.write()
 
 
+def _spawned_stages(*arguments: Any) -> None:
+    """Do :func:`_stages`, and end at once if the process that started this one dies."""
+
+    def follow(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow, args=[multiprocessing.parent_process()], daemon=True).start()
+    _stages(*arguments)
+
+
+@contextmanager
+def _ending(launcher: _MultiProcessingLauncher) -> Iterator[None]:
+    """Leave none of a launcher's processes behind. They may finish the step that they are at."""
+    try:
+        yield
+    finally:
+        for process in launcher.procs:
+            process.terminate()
+        for process in launcher.procs:
+            process.join(_GRACE_SECONDS)
+            process.kill()
+
+
 def fit(
     model: dict[str, Any] | nn.Module | str,
     data: ChannelDataModule | Case | ChannelFile | Stored | Draw,
@@ -253,7 +281,8 @@ def fit(
     if isinstance(launcher, _MultiProcessingLauncher):
         # Lightning would spawn anew for each stage, and lose what the report learned in the last.
         runner.strategy._launcher = None
-        launcher.launch(_stages, runner, module, report, checkpoint)
+        with _ending(launcher):
+            launcher.launch(_spawned_stages, runner, module, report, checkpoint)
     else:
         _stages(runner, module, report, checkpoint)
     if module.is_instance and runner.is_global_zero:

@@ -25,7 +25,7 @@ from padtorch.predictors.loading import Spec, is_weights, split_spec, training_f
 from padtorch.predictors.streaming.cell import Cell
 from padtorch.predictors.streaming.tracker import Tracker
 from padtorch.task import Entrant
-from padtorch.task.building import build_model
+from padtorch.task.building import build_seeded
 
 Method = Spec | Callee | Cell | tuple[str, Spec | Callee]
 """A spec for :func:`padtorch.build_predictor`, a module, a plain function, a stream or
@@ -65,6 +65,7 @@ class Contender:
     untrained: bool = False
     stored: bool = False  # Its predictions were made elsewhere, so its cost is unknown.
     run_of: str | None = None  # The row of which it is one run.
+    module: nn.Module | None = None  # That which holds its weights.
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -113,7 +114,7 @@ def _from_module(
 
     row = Contender(name, kind, lambda piece: run(piece, False)[0], source, adapter=entrant.note)
     row.parameters = sum(parameter.numel() for parameter in module.parameters())
-    row.repairs, row.caveats = task.repairs, entrant.caveats
+    row.repairs, row.caveats, row.module = task.repairs, entrant.caveats, module
     row.prepare = prepare if entrant.prepares else None
     row.fingerprints = training_fingerprints(module)
     if "file" in (about := getattr(entrant.trained_for, "trained_on", {})):
@@ -280,9 +281,7 @@ def contender(method: Method, source: CaseSource, device: torch.device) -> Conte
         return _from_stream(
             "Tracker" if name == class_path else name, tracker, source, device, repairs
         )
-    with torch.random.fork_rng(devices=[]):  # An untrained module is the same on every rank.
-        torch.default_generator.manual_seed(source.seed)
-        module = build_model(method, source.task, source.array)[0]
+    module = build_seeded(method, source.task, source.array, source.seed)
     row = _from_module(name, module, source, device, repairs=repairs)
     row.untrained = bool(row.parameters) and not is_weights(class_path) and not _loads(module)
     return row

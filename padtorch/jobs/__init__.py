@@ -1,0 +1,1 @@
+"""Long jobs: cut into blocks, shared among processes, and resumed after an interruption."""
