@@ -79,8 +79,8 @@ def test_commands_parse(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     for line in "".join(blocks(page, "sh")).splitlines():
         program, *words = shlex.split(line.removeprefix("./bootstrap "), comments=True)
-        if program == "padtorch":
-            assert_parses(words)
+        if program in ("padtorch", "torchrun", "srun"):
+            assert_parses(words[[program, *words].index("padtorch") :])
         elif program == "python":
             script = words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0]
             assert (ROOT / script).is_file()

@@ -4,18 +4,20 @@ from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import padtorch as pt
+from padtorch.core.chunks import chunk_size, map_chunks, seeded_chunk_size
 from padtorch.core.precision import guarded
 from padtorch.data.sources import GeneratedSource
 from padtorch.evaluation import Case, evaluate
 from padtorch.evaluation.running.comparison import ALL_METHODS, _blocks
 from padtorch.training.fit import _trainer_options, fit
-from tests.helpers import ARRAY, SMALL, assert_near, channel, needs_cuda
+from tests.helpers import ARRAY, SMALL, assert_near, channel, hold, needs_cuda
 from tests.training.test_fit import GRU, QUIET, data
 
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv")
@@ -116,6 +118,50 @@ def test_users_set_the_chunk_size():
         small.sum_rate.value, rel=1e-5
     )
     assert sizes[-1] == 32
+
+
+class Cramped(torch.nn.Module):
+    """Hold last, on a device with room for so many users."""
+
+    def __init__(self, horizon=8, room=3):
+        super().__init__()
+        self.horizon, self.room, self.sizes = horizon, room, []
+
+    def forward(self, history):
+        self.sizes.append(len(history))
+        if len(history) > self.room:
+            raise torch.OutOfMemoryError("out of memory")
+        return history[:, -1:].expand(-1, self.horizon, -1, -1, -1)
+
+
+def test_pieces_are_halved_until_they_fit_and_then_stay_so():
+    history, cramped = channel(12).to("meta"), Cramped()
+    with pt.chunk_memory(None):
+        for _ in range(2):
+            assert map_chunks(cramped, history, item_dims=4).shape[:2] == (12, 8)
+    assert cramped.sizes == [12, 6, *[3] * 8]
+    with pytest.raises(torch.OutOfMemoryError):
+        map_chunks(Cramped(room=0), history, item_dims=4)
+
+
+def test_the_commands_halve_their_blocks_too(padtorch):
+    pt.write_channels("in.npy", history := channel(7))
+    padtorch("predict", "in.npy", "--output", "o.npy", "--method", f"{__name__}.Cramped")
+    assert_near(pt.read_channels("o.npy"), hold(history), 1e-6)
+    case = Case(scenario=SMALL, users=16, users_per_drop=2)
+    cramped, roomy = evaluate([Cramped(), hold], case).rows
+    assert cramped.nmse_db.value == pytest.approx(roomy.nmse_db.value, abs=1e-4)
+    with pytest.warns(UserWarning, match="skipped Cramped: out of memory"):
+        evaluate([Cramped(room=1), hold], case)
+
+
+@pytest.mark.parametrize(("memory_gb", "piece_mb"), [(4, 64), (12, 256), (24, 512), (141, 512)])
+def test_a_gpus_pieces_follow_its_memory(monkeypatch, memory_gb, piece_mb):
+    properties = SimpleNamespace(total_memory=memory_gb << 30)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
+    assert chunk_size(1 << 20, torch.device("cuda")) == piece_mb
+    assert seeded_chunk_size(1 << 20, torch.device("cuda")) == 64
 
 
 def test_a_mask_on_the_cpu_serves_any_device():

@@ -25,7 +25,7 @@ _FREE = frozenset(
         *("columns", "plot_formats", "parser", "configs", "arguments"),
     }
 )
-_CPU_PIECES = 3  # In a block. Threads can share those, and the allocator still reuses its memory.
+_CPU_PIECES = 4  # In a block. Threads can share those, and the allocator still reuses its memory.
 
 
 def add_job_arguments(parser: ArgumentParser) -> None:

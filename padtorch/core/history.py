@@ -10,7 +10,7 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel
 from padtorch.core.constants import may_take_shortcut, readable, traceable
-from padtorch.core.elementary import peak
+from padtorch.core.elementary import as_real, peak
 from padtorch.core.neighbours import newest_seen
 from padtorch.core.notes import PadtorchWarning
 
@@ -140,7 +140,7 @@ class History(NamedTuple):
         """
         lead = self.data.shape[:-3]
         if missing is None:
-            missing = is_lost(peak(self.masked().data, 3))
+            missing = is_lost(sample_sizes(self.masked().data))
         elif not isinstance(missing, Tensor) or missing.dtype != torch.bool:
             found = missing.dtype if isinstance(missing, Tensor) else type(missing).__name__
             raise TypeError(f"missing must be a tensor of torch.bool, found {found}")
@@ -161,9 +161,18 @@ class Screened(Checked):
     """A checked history in which the soundings that hold only noise are marked as lost."""
 
 
-def is_lost(peaks: Tensor) -> Tensor:
-    """Mark the samples that are all zero or not finite, by their :func:`peak`."""
-    return (peaks == 0) | ~peaks.isfinite()
+def sample_sizes(data: Tensor) -> Tensor:
+    """Return ``[..., time]``, which is zero or not finite exactly where the sample is."""
+    if may_take_shortcut(data):  # A norm takes one pass, but its squares may leave the range.
+        norms = torch.linalg.vector_norm(as_real(data.detach()), dim=(-4, -3, -2, -1))
+        if not is_lost(norms).any():
+            return norms
+    return peak(data, 3)
+
+
+def is_lost(sizes: Tensor) -> Tensor:
+    """Mark the samples that are all zero or not finite, by their :func:`sample_sizes`."""
+    return (sizes == 0) | ~sizes.isfinite()
 
 
 def _fits(shape: Sequence[int], full: Sequence[int]) -> bool:

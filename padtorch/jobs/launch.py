@@ -112,7 +112,7 @@ def _children(
     try:
         for local_rank in range(1, devices):
             place = first._replace(rank=first.rank + local_rank, local_rank=local_rank)
-            usual = {"OMP_NUM_THREADS": str(threads), "TORCH_CPP_LOG_LEVEL": "ERROR"}
+            usual = {"OMP_NUM_THREADS": str(threads)}
             env = usual | dict(os.environ) | {_CHILD: " ".join(map(str, place))}
             command = [sys.executable, "-m", "padtorch", *arguments]
             children[place.rank] = subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL)

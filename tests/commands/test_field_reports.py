@@ -13,10 +13,11 @@ from lightning import Callback
 import padtorch as pt
 from padtorch.cli import main
 from padtorch.commands import evaluate as command
+from padtorch.commands.generating import Channels
 from padtorch.commands.options import parse
 from padtorch.evaluation import Case, evaluate
 from padtorch.evaluation.reporting import report
-from padtorch.io import Layout, blocks, channel_writer
+from padtorch.io import Layout, channel_writer
 from padtorch.training import ChannelDataModule, fit
 from tests.helpers import ARRAY, SMALL, channel, forked, hold, white
 
@@ -130,7 +131,7 @@ def test_space_is_taken_as_it_is_written(tmp_path):
 @pytest.mark.parametrize("kind", ["SIGTERM", "SIGKILL"])
 def test_a_stopped_run_leaves_nothing_for_long(tmp_path, kind):
     def generate():
-        blocks.StoredArray.write = lambda *_: os.kill(os.getpid(), getattr(signal, kind))
+        Channels.block = lambda *_: os.kill(os.getpid(), getattr(signal, kind))
         return main(["generate", "--users", "1", "--output", str(tmp_path / "h.npy")])
 
     process = forked(generate)

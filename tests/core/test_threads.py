@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import padtorch as pt
+from padtorch.core import threads
 from padtorch.core.chunks import chunk_size, map_chunks
 from padtorch.core.threads import run_on_workers
 from tests.helpers import ARRAY, assert_near, channel
@@ -43,6 +44,19 @@ def test_pieces_run_side_by_side_with_one_thread_each():
         assert pieces(spy).eq(2).all()
     assert len(seen) == 2
     assert {state[1:] for state in seen} == {(1, True)}
+
+
+def test_the_libraries_are_found_before_any_thread_starts(monkeypatch):
+    threads._libraries.cache_clear()
+    seen, find = [], threads.ThreadpoolController
+
+    def spy():
+        seen.append(threading.active_count())
+        return find()
+
+    monkeypatch.setattr(threads, "ThreadpoolController", spy)
+    pieces(torch.neg)
+    assert seen == [threading.active_count()]
 
 
 def test_the_callers_settings_stay_also_for_later_threads():

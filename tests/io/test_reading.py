@@ -67,6 +67,14 @@ def test_formats(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+def test_an_open_file_can_go_to_a_spawned_worker(tmp_path, name):
+    WRITERS[name](tmp_path / name, H)
+    sent = pickle.dumps(pt.ChannelFile(tmp_path / name, AXES))
+    assert len(sent) < H.nbytes / 4
+    assert torch.equal(pickle.loads(sent).read(slice(1, 3)), torch.tensor(H[1:]))
+
+
+@pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("kept", [0.0, 0.01, 0.7])
 def test_truncated_files(tmp_path, name, kept):
     path = tmp_path / name

@@ -14,8 +14,9 @@ import torch
 
 import padtorch as pt
 from padtorch.cli import main
-from padtorch.commands import generate, predict
+from padtorch.commands import generating
 from padtorch.io import Layout, channel_writer, writer
+from padtorch.io.atomic import has_finished_work
 from tests.helpers import ARRAY, SMALL, SMALL_FLAGS, assert_near, channel, forked, seeded
 
 AXES = "batch time rx tx freq"
@@ -45,7 +46,7 @@ def output(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("block_bytes", [1 << 30, 30_000])
 def test_generate(padtorch, output, monkeypatch, block_bytes):
-    monkeypatch.setattr(generate, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(generating, "BLOCK_BYTES", block_bytes)
     padtorch("generate", "--output", output, "--users", 3, "--steps", 9, "--seed", 5, *SMALL_FLAGS)
     scenario = replace(SMALL, subcarriers=12, speed_kmh=60.0)
     expected = pt.CDL(scenario).sample(3, 9, generator=seeded(5))
@@ -86,13 +87,12 @@ def test_predict_keeps_real_and_imaginary_pairs(padtorch, output):
     assert_near(load(output), torch.view_as_real(pt.VectorProny(8)(h)).movedim(-1, 0), 1e-9)
 
 
-@pytest.mark.parametrize("block_bytes", [1 << 30, 150_000, 1])
+@pytest.mark.parametrize("chunk_mb", [1000, 0.04, 0.001])
 @pytest.mark.parametrize("stride", [3, 10])
-def test_predict_sliding_windows(padtorch, monkeypatch, block_bytes, stride):
-    monkeypatch.setattr(predict, "BLOCK_BYTES", block_bytes)
+def test_predict_sliding_windows(padtorch, chunk_mb, stride):
     h = channel(3, 30)
     pt.write_channels("in.h5", h)
-    array = ["--array.rows", 2, "--array.cols", 4]
+    array = ["--array.rows", 2, "--array.cols", 4, "--chunk_mb", chunk_mb]
     padtorch(
         "predict",
         "in.h5",
@@ -163,7 +163,7 @@ def test_a_kill_leaves_no_half_file(tmp_path, stop):
     process.join()
     assert process.exitcode in (-signal.SIGKILL, 128 + signal.SIGTERM)
     assert not (tmp_path / "h.npy").exists()
-    assert stop == signal.SIGKILL or not list(tmp_path.iterdir())
+    assert stop == signal.SIGKILL or all(map(has_finished_work, tmp_path.iterdir()))
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -4,12 +4,13 @@ from contextlib import nullcontext
 from dataclasses import astuple
 
 import pytest
+import torch
 
 import padtorch as pt
 from padtorch.channel.mix import Link, Mix
 from padtorch.evaluation import Results
 from padtorch.training import ChannelDataModule, fit
-from tests.helpers import SMALL, SMALL_FLAGS, assert_near
+from tests.helpers import ARRAY, SMALL, SMALL_FLAGS, assert_near, channel
 from tests.second_device.emulation import SIM, Strategy
 from tests.training.test_fit import GRU, Crash, curve, data
 
@@ -64,6 +65,28 @@ def test_the_commands_for_a_file_with_times_and_a_mask(padtorch, default, monkey
     with default:
         found = padtorch("inspect", "cpu.h5", "--windows", 1, "--horizon", 2, "--device", "sim")
     assert "Wrote the paths" in found.out
+
+
+@as_default
+def test_a_job_goes_on_from_the_cpu_in_halved_blocks(padtorch, default, monkeypatch):
+    pt.write_channels("in.npy", history := channel(12))
+    forward, sizes = pt.PooledPAD.forward, []
+
+    def cramped(self, past):
+        sizes.append(len(past))
+        if past.is_cpu and len(sizes) == 2:
+            raise ValueError("power cut")
+        if not past.is_cpu and len(past) > 2:
+            raise torch.OutOfMemoryError
+        return forward(self, past)
+
+    monkeypatch.setattr(pt.PooledPAD, "forward", cramped)
+    command = "predict", "in.npy", "--output", "o.npy", "--array.cols", 4, "--resume"
+    padtorch(*command, "--chunk_mb", 0.11, fails="power cut")
+    with default:
+        padtorch(*command, "--device", "sim")
+    assert sizes == [4, 4, 4, 2, 2, 2, 2]
+    assert_near(pt.read_channels("o.npy"), forward(pt.PooledPAD(ARRAY, 8), history), 1e-3)
 
 
 def test_the_selftest(padtorch):

@@ -1,15 +1,19 @@
 """Training in spawned or forked processes leaves what `ddp` does."""
 
 import os
+import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import pytest
 from lightning import Callback
 
+import padtorch as pt
 from padtorch.io import read_weights
 from padtorch.training import fit
-from tests.helpers import ROOT
+from tests.helpers import ROOT, channel
 from tests.training.test_fit import GRU, QUIET, curve, data
 
 
@@ -38,6 +42,34 @@ def test_the_best_weights_and_the_whole_curve_are_kept(tmp_path):
         assert curve(tmp_path / name) == rows
         weights = read_weights(tmp_path / name / "weights.safetensors")[0]
         assert all(x.equal(best[key]) for key, x in weights.items())
+
+
+class Announce(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        Path(f"rank-{trainer.global_rank}-{os.getpid()}").touch()
+
+
+def is_running(process):
+    status = Path(f"/proc/{process}/status")
+    return status.exists() and "zombie" not in status.read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it looks into /proc")
+def test_spawned_workers_read_hdf5_and_end_with_the_command(tmp_path):
+    pt.write_channels(tmp_path / "h.h5", channel(8, 14))
+    flags = ["--data", "h.h5", "--array.cols", "4", "--history", "8", "--horizon", "2"]
+    flags += ["--trainer.strategy", "ddp_spawn", "--trainer.devices", "2"]
+    flags += ["--trainer.max_epochs", "9999", "--trainer.callbacks", f"[{__name__}.Announce]"]
+    flags += ["--data.validation_drops", "1", "--model.predictor", "padtorch.GRU"]
+    plain = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-m", "padtorch", "train", *flags]
+    with subprocess.Popen(command, cwd=tmp_path, env=plain) as run:
+        while len(marks := list(tmp_path.glob("rank-*"))) < 2:
+            assert run.poll() is None
+            time.sleep(0.1)
+        run.terminate()
+    assert run.returncode == 128 + signal.SIGTERM
+    assert not any(is_running(mark.name.rpartition("-")[2]) for mark in marks)
 
 
 if __name__ == "__main__":

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import BadUserError
-from padtorch.core.elementary import peak
-from padtorch.core.history import History, is_lost
+from padtorch.core.history import History, is_lost, sample_sizes
 from padtorch.core.notes import PadtorchWarning
 from padtorch.core.transfers import pinned_for
 from padtorch.io import ChannelFile, sliding_windows
@@ -26,25 +25,25 @@ class Block(NamedTuple):
         number: The block's.
         past: ``[window, time, rx, tx, freq]``, on the host.
         users: The batch index of each window.
-        peaks: ``[window, time]``, the largest part in each sample.
+        sizes: ``[window, time]``, as :func:`sample_sizes` gives them.
         checksum: That of what was read.
     """
 
     number: int
     past: History
     users: list[int]
-    peaks: Tensor
+    sizes: Tensor
     checksum: int
 
     @property
     def live(self) -> Tensor:
         """Mark ``[window]`` those that are not all zero."""
-        return (self.peaks != 0).any(1)
+        return (self.sizes != 0).any(1)
 
     @property
     def lost(self) -> Tensor:
         """Mark ``[window, time]`` the samples that are all zero or not finite."""
-        return is_lost(self.peaks)
+        return is_lost(self.sizes)
 
 
 class Histories:
@@ -91,7 +90,7 @@ class Histories:
         """Read a block for a device. If it should be ``whole``, lost samples are pointed out."""
         past, users, starts, checksum = self._read(number)
         past = past._replace(data=pinned_for(past.data, device))
-        block = Block(number, past, users, peak(past.data, 3), checksum)
+        block = Block(number, past, users, sample_sizes(past.data), checksum)
         if whole:
             self._check_whole(block, starts)
         return block

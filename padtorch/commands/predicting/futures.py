@@ -13,7 +13,7 @@ from padtorch.core.elementary import all_finite
 from padtorch.core.history import History, Screened
 from padtorch.core.notes import PadtorchWarning
 from padtorch.core.transfers import on_device, on_host
-from padtorch.functional.repair.missed import missed_soundings, without_missed
+from padtorch.functional.repair.missed import without_noise
 from padtorch.io import ChannelFile
 from padtorch.io.parts import joined
 from padtorch.task import Entrant
@@ -29,37 +29,35 @@ class Futures:
     ) -> None:
         self.entrant, self.file, self.device, self.response = entrant, file, device, response
         self._fitting: int | None = None  # So many windows fit the device, if not all do.
-        self._seeks_noise = True
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"{self.file.path}: {text}", PadtorchWarning, stacklevel=2)
 
-    def _look_for_noise(self, repaired: History, lost: Tensor) -> None:
-        """Warn once of a sounding that holds only noise. Aligning has marked those already."""
-        if isinstance(repaired, Screened):
-            missed = (repaired.present == 0) & ~lost
-        else:
-            missed = missed_soundings(repaired.without_lost(lost))
-        if missed.any():
-            self._seeks_noise = False
+    def _look_for_noise(self, screened: History, lost: Tensor) -> None:
+        if ((screened.present == 0) & ~lost.to(self.device)).any():
             self._warn(f"a sounding holds only noise; {IF_LOST}")
 
-    def _look_for_aliasing(self, repaired: History) -> None:
-        if is_whole(self.entrant.task.steps) or repaired.data.shape[1] < _SPECTRUM_SAMPLES:
+    def _look_for_aliasing(self, screened: History) -> None:
+        if is_whole(self.entrant.task.steps) or screened.data.shape[1] < _SPECTRUM_SAMPLES:
             return
         from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band  # It is slow.
 
-        if fills_band(without_missed(repaired), self.entrant.array):
+        if fills_band(screened, self.entrant.array):
             self._warn(FULL_BAND)
 
     def _predicted(self, past: History, lost: Tensor, first: bool) -> Tensor:
         task, past = self.entrant.task, past.mapped(lambda x: on_device(x, self.device))
         given = task.repaired(past, self.entrant.array, self.response)
-        if self._seeks_noise and not task.repairs.fill_gaps:
-            self._look_for_noise(given.history, lost.to(self.device))
+        screened = given.history
+        if not isinstance(screened, Screened):  # Aligning has looked already.
+            screened = without_noise(screened.without_lost(lost))
+        if task.repairs.fill_gaps:
+            given = given._replace(history=screened)
+        else:
+            self._look_for_noise(screened, lost)
         future = self.entrant.predict(given)[0]
         if first:
-            self._look_for_aliasing(given.history)
+            self._look_for_aliasing(screened)
         return on_host(future.to(past.data.dtype))
 
     def _in_parts(self, past: History, lost: Tensor, first: bool) -> Tensor:

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from padtorch.core.chunks import map_chunks
 from padtorch.core.constants import may_take_shortcut
-from padtorch.core.elementary import abs2, item_scale, nonzero, rescale
+from padtorch.core.elementary import abs2, as_real, item_scale, nonzero, rescale
 from padtorch.core.history import History, Screened
 
 # In standard deviations of the statistic under noise.
 _NOISE_BELOW = 4.0
 _SIGNAL_ABOVE = 30.0  # If a user's good soundings show less, its paths cannot be told from noise.
-_GLANCE = 512  # Entries of a sounding that are enough to show most signals.
+_GLANCE = 160  # Entries of a sounding that are enough to show most signals.
 _PLAIN_Z = 12.0
 _BY_CHANCE = 30.0  # Noise has ``n |rho|^2`` above this once in ``exp(30)`` soundings.
 
@@ -24,7 +24,7 @@ def _plainly_signal(data: Tensor) -> Tensor:
     """
     antennas = max(1, _GLANCE // data.shape[-1])
     glance = data[..., 0, :antennas, :_GLANCE].flatten(-2)
-    energy = torch.linalg.vecdot(glance, glance).real
+    energy = torch.linalg.vector_norm(as_real(glance).flatten(-2), dim=-1).square()
     rho = torch.linalg.vecdot(glance[..., 1:], glance[..., :-1]).abs() / energy
     seen = (glance.real != 0).sum(-1)
     entries = seen / glance.shape[-1] * data.shape[-3:].numel()
@@ -68,9 +68,14 @@ def _by_kurtosis(data: Tensor, present: Tensor) -> Tensor:
     return present & (z < _NOISE_BELOW) & (upper_quartile > _SIGNAL_ABOVE)
 
 
+def without_noise(kept: History) -> Screened:
+    """Mark the :func:`missed_soundings` as lost, in a history whose lost samples are marked."""
+    return Screened(*kept.without_lost(missed_soundings(kept)))
+
+
 def without_missed(history: History, missing: Tensor | None = None) -> History:
     """Do :meth:`History.without_lost`. Unless ``missing`` is given, missed soundings are lost."""
     kept = history.without_lost(missing)
     if missing is not None or isinstance(history, Screened):
         return kept
-    return Screened(*kept.without_lost(missed_soundings(kept)))
+    return without_noise(kept)

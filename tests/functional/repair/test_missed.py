@@ -5,7 +5,7 @@ import torch
 import padtorch as pt
 from padtorch.core.history import History
 from padtorch.evaluation import Case, evaluate
-from padtorch.functional.repair.missed import missed_soundings
+from padtorch.functional.repair.missed import _by_kurtosis, _plainly_signal, missed_soundings
 from tests.helpers import ARRAY, QUADRIGA, SMALL, channel, seeded, shared_data, white
 
 HANDSET = pt.Impairments(phase_deg=180, timing_taps=0.5)
@@ -29,6 +29,18 @@ def test_exactly_the_missed_sounding_is_found(model, snr_db, hops):
     for at in (0, 7, 15):
         history, missed = with_one_missed(clean, at, snr_db)
         assert torch.equal(found_in(history, observed), missed.expand(8, -1))
+
+
+@pytest.mark.parametrize("model", "ACD")
+@pytest.mark.parametrize("shape", [(2, 32, 51), (1, 4, 51), (2, 32, 4), (1, 1, 51)])
+def test_the_glance_changes_no_verdict(model, shape):
+    snrs_db = torch.linspace(-10, 30, 16)
+    clean = channel(16, 16, None, pt.Scenario(model))[..., : shape[0], : shape[1], : shape[2]]
+    history = pt.Impairments(missed=0.05).measure(clean, snrs_db, generator=seeded(1))
+    present = torch.ones(16, 16, dtype=torch.bool)
+    assert torch.equal(found_in(history), _by_kurtosis(history, present))
+    assert not _plainly_signal(white(64, 16, *shape)).any()
+    assert shape != (2, 32, 51) or _plainly_signal(clean).float().mean() > 0.9
 
 
 def test_weak_and_shapeless_channels_lose_no_sounding():
