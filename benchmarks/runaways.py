@@ -71,6 +71,7 @@ def main() -> None:
     parser.add_argument("--users", type=int, default=20_000)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--precision", choices=("mixed", "single"), default="mixed")
     settings = parser.parse_args()
     print(
         "| Method | Samples | Users | Median (dB) | 99th percentile (dB) | Runaways | Not finite | "
@@ -81,7 +82,7 @@ def main() -> None:
         results: dict[str, list[Tensor]] = defaultdict(list)
         for group in range(-(-settings.users // (GROUP if kind == "even" else 10 * GROUP))):
             link = links.draw(kind, "test", group, GROUP)
-            kalman = run("kalman", link, settings.device)
+            kalman = run("kalman", link, settings.device)  # The yardstick keeps its precision.
             beside = torch.stack([kalman[:, 0], link.jumps.float()], 1)
             for name in names:
                 if name == "off-grid-pad":  # One user of each group meets the most kinds of link.
@@ -91,7 +92,8 @@ def main() -> None:
                         name, link._replace(history=one, target=link.target[:1]), settings.device
                     )
                 else:
-                    found = kalman if name == "kalman" else run(name, link, settings.device)
+                    with pt.precision(settings.precision):
+                        found = run(name, link, settings.device)
                 results[name].append(torch.cat([found, beside[: len(found)]], 1))
         for name, parts in results.items():
             print(row(name, kind, torch.cat(parts)), flush=True)

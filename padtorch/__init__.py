@@ -21,6 +21,7 @@ from padtorch.channel import (
 from padtorch.core.chunks import chunk_memory
 from padtorch.core.history import Forecast
 from padtorch.core.notes import LeakWarning, PadtorchWarning
+from padtorch.core.precision import precision
 from padtorch.functional import Solver
 from padtorch.io import (
     ChannelFile,
@@ -126,6 +127,7 @@ __all__ = [
     "load_predictor",
     "nmse",
     "normalize_power",
+    "precision",
     "ray_bound",
     "read_channels",
     "save_predictor",

@@ -16,6 +16,7 @@ from types import MappingProxyType
 from padtorch import __version__
 from padtorch.core.checks import error_line
 from padtorch.core.chunks import chunk_memory
+from padtorch.core.precision import precision
 
 COMMANDS = MappingProxyType(
     {
@@ -88,7 +89,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 read, arguments[1:]
             )
             options.arguments = arguments
-            with chunk_memory(options.get("chunk_mb")):
+            with (
+                chunk_memory(options.get("chunk_mb")),
+                precision(options.get("precision", "mixed")),
+            ):
                 command.run(options)
     except KeyboardInterrupt as stop:
         _say("stopped", _with_advice("interrupted", stop))

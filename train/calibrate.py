@@ -17,7 +17,8 @@ from torch import Tensor
 
 from common import links
 from padtorch.channel import Hardware
-from padtorch.core.elementary import abs2, widen
+from padtorch.core.elementary import abs2
+from padtorch.core.precision import widen
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.doppler import calibration
 from padtorch.functional.doppler.bin_fit import fit_bins

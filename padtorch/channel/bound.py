@@ -9,7 +9,7 @@ from padtorch.channel.rays import Rays
 from padtorch.channel.scenario import Scenario
 from padtorch.channel.synthesis import RayFactors, ray_factors, superpose
 from padtorch.core.checks import Horizon, check_channel, check_range, horizon_steps
-from padtorch.core.elementary import widen
+from padtorch.core.precision import always_mixed, widen
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 
 
@@ -65,6 +65,7 @@ def _amplitudes(overlap: Tensor, gain: Tensor, matched: Tensor, noise: float) ->
     return (gain * phasors.unflatten(1, (-1, 1, 4))).sum(-1)
 
 
+@always_mixed
 def ray_bound(
     history: Tensor, rays: Rays, scenario: Scenario, horizon: Horizon, snr_db: float
 ) -> Tensor:

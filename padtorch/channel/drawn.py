@@ -16,7 +16,7 @@ from padtorch.channel.scenario import Scenario
 from padtorch.channel.sionna import isolated_sionna, require_sionna
 from padtorch.channel.unused import warn_unused
 from padtorch.core.checks import check_channel
-from padtorch.core.elementary import phasor, unit_power, widen
+from padtorch.core.elementary import phasor, unit_power
 
 _DRAWN_BY_SIONNA = (
     *("model", "delay_spread_ns", "angle_spreads_deg", "k_factor_db", "azimuth_offset_deg"),
@@ -118,7 +118,7 @@ class SionnaUMa:
         ramps = phasor(
             delays[:, 0, 0, :, None] * index * -scenario.subcarrier_spacing_hz, torch.complex128
         )
-        return torch.einsum("urxpt,upf->utrxf", widen(gains[:, 0, :, 0]), ramps)
+        return torch.einsum("urxpt,upf->utrxf", gains[:, 0, :, 0].cdouble(), ramps)
 
     def __call__(self, users: int, steps: int, *, generator: torch.Generator) -> Tensor:
         seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))

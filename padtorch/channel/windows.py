@@ -14,6 +14,7 @@ from padtorch.channel.sounding import Sounding
 from padtorch.core.checks import horizon_steps, is_whole
 from padtorch.core.elementary import constant
 from padtorch.core.history import History
+from padtorch.core.precision import always_mixed
 
 
 class Window(NamedTuple):
@@ -126,7 +127,12 @@ class Cutter:
         if observed is not None and observed.ndim == 5:  # Each user has its own.
             observed = torch.cat(masks)
         newest = slots[:, [count - 1 for count in self.counts], None]
-        return slots, (newest + constant(self.steps, device)).flatten(1), times, observed
+        return (
+            slots,
+            (newest + always_mixed(constant)(self.steps, device)).flatten(1),
+            times,
+            observed,
+        )
 
     def from_rays(
         self, model: CDL, rays: Rays, generators: Sequence[torch.Generator], far: Rays | None = None

@@ -15,6 +15,7 @@ from padtorch.commands.jobs import add_job_arguments, processes, said_once, term
 from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
     add_file_arguments,
+    add_precision_argument,
     add_repair_arguments,
     next_free,
     open_file,
@@ -110,6 +111,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="Run each case for all combinations, as in {scenario.speed_kmh: [30, 60]}.",
     )
     add_job_arguments(parser)
+    add_precision_argument(parser)
     parser.add_argument("--data", type=str | None, help="Evaluate on this file, folder or pattern.")
     parser.add_argument(
         "--stride",

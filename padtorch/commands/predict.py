@@ -20,6 +20,7 @@ from padtorch.commands.predicting.futures import Futures
 from padtorch.commands.shared import (
     add_band_argument,
     add_file_arguments,
+    add_precision_argument,
     add_repair_arguments,
     chosen_repairs,
     open_file,
@@ -79,6 +80,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_band_argument(parser, "Predict these tones.")
     add_job_arguments(parser)
+    add_precision_argument(parser)
     add_file_arguments(parser)
     add_repair_arguments(parser)
     parser.add_argument("--aligned", action="store_true", help="The same as --align.")

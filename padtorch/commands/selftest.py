@@ -14,7 +14,7 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.cdl import CDL
 from padtorch.channel.impairments import add_noise
 from padtorch.channel.scenario import Scenario
-from padtorch.commands.shared import add_device_argument, checked_device
+from padtorch.commands.shared import add_device_argument, add_precision_argument, checked_device
 from padtorch.core.checks import check_int
 from padtorch.evaluation.running.run import ALL_METHODS
 from padtorch.evaluation.running.timing import captured, hardware, median_ms, yardstick
@@ -40,6 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--output", type=str | None, help="Also write the table to this file.")
     add_device_argument(parser)
     parser.set_defaults(device="auto")
+    add_precision_argument(parser)
     parser.add_argument("--users", type=int, default=64, help="The batch that is timed.")
     parser.add_argument("--rounds", type=int, default=5, help="Timed runs of each predictor.")
     parser.add_argument(

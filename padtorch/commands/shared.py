@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from padtorch.commands.options import built
+from padtorch.core.precision import Precision
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.options import FileOptions, Repairs, chosen
 
@@ -60,6 +61,16 @@ def add_device_argument(parser: ArgumentParser) -> None:
         type=float | None,
         help="MiB of channels to work on at once; by default 8 on a CPU, and on a GPU a 64th "
         "of its memory.",
+    )
+
+
+def add_precision_argument(parser: ArgumentParser) -> None:
+    """Add ``--precision``."""
+    parser.add_argument(
+        "--precision",
+        type=Precision,
+        default="mixed",
+        help="With single, predicting, aligning and calibrating use no double precision.",
     )
 
 

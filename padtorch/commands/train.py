@@ -14,6 +14,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from padtorch.commands.options import built, underscores
 from padtorch.commands.sections import TASK_KEYS, for_training, in_section
+from padtorch.commands.shared import add_precision_argument
 from padtorch.io.options import FileOptions, Repairs
 from padtorch.task.case import Case
 from padtorch.training import ChannelDataModule, PredictorModule, fit
@@ -81,6 +82,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--ckpt_path", type=str | None, help="Resume from this checkpoint, or from 'last'."
     )
+    add_precision_argument(parser)
     parser.add_class_arguments(
         PredictorModule, "model", skip={"array", "horizon", "instance", "task"}, instantiate=False
     )

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes, _get_current_dispatch_mode_stack
 
+from padtorch.core.precision import is_single
+
 _REMEMBERED = 64  # Results of each function. One call needs a few.
 _P = ParamSpec("_P")
 _Tuple = TypeVar("_Tuple", bound=type)
@@ -30,10 +32,10 @@ def _is_symbolic() -> bool:
 
 
 def built_once(build: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
-    """Remember a function's result for each set of arguments. Callers must not write to it."""
+    """Remember a function's result by its arguments and the precision. Nobody may write to it."""
     captured: dict[int, Tensor] = {}  # A CUDA graph reads these at each replay, so they must stay.
 
-    def plain(*args: Any, **kwargs: Any) -> Tensor:
+    def plain(_: bool, *args: Any, **kwargs: Any) -> Tensor:
         unwatched = _disable_current_modes() if is_traced() else nullcontext()
         with torch.inference_mode(False), unwatched:  # A later call may want gradients.
             return build(*args, **kwargs)
@@ -44,7 +46,7 @@ def built_once(build: Callable[_P, Tensor]) -> Callable[_P, Tensor]:
     def call(*args: _P.args, **kwargs: _P.kwargs) -> Tensor:
         if _is_symbolic():
             return build(*args, **kwargs)
-        found = remembered(*args, **kwargs)
+        found = remembered(is_single(), *args, **kwargs)
         if found.is_cuda and capturing():
             captured[id(found)] = found
         return found

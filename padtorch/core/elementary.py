@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import built_once, may_take_shortcut
+from padtorch.core.precision import wide_real
 
 _SAFE_OCTAVES = 64  # A mean power this near to 1 has lost no square to the range of a float.
 
@@ -94,11 +95,6 @@ def unit_power(x: Tensor) -> Tensor:
     return rescale(x, nonzero(abs2(x).mean(list(range(1, x.ndim)), keepdim=True)).rsqrt())
 
 
-def widen(x: Tensor) -> Tensor:
-    """Return ``x`` as complex128."""
-    return x.to(torch.complex128)
-
-
 def columns(x: Tensor, steps: Sequence[int]) -> Tensor:
     """Pick the wanted steps from a last axis that holds all steps from 1 on."""
     return torch.stack([x[..., step - 1] for step in steps], -1)
@@ -106,9 +102,9 @@ def columns(x: Tensor, steps: Sequence[int]) -> Tensor:
 
 @built_once
 def _on_device(values: tuple[float, ...], device: torch.device) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64, device="cpu").to(device, non_blocking=True)
+    return torch.tensor(values, dtype=wide_real(), device="cpu").to(device, non_blocking=True)
 
 
 def constant(values: Sequence[float], device: torch.device) -> Tensor:
-    """Return a few numbers in double precision. They go to a device once, without a wait."""
+    """Return a few numbers at the wide precision. They go to a device once, without a wait."""
     return _on_device(tuple(values), device)

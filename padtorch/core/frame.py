@@ -13,7 +13,7 @@ from padtorch.core.chunks import map_chunks_to_many
 from padtorch.core.constants import is_traced
 from padtorch.core.elementary import item_scale, rescale
 from padtorch.core.history import Checked, History
-from padtorch.core.precision import guarded, without_autocast
+from padtorch.core.precision import guarded, widen, without_autocast
 from padtorch.core.threads import wants_gradient
 
 
@@ -65,7 +65,8 @@ def map_histories(
             if chunk.observed is not None:
                 scale = torch.where(chunk.observed.flatten(1).any(1), scale, torch.nan)
             unit = guarded(rescale(chunk.data, (1 / scale).view(-1, 1, 1, 1, 1)))
-            results = function(chunk._replace(data=unit), *rest[len(sounding) :])
+            times = None if chunk.times is None else widen(chunk.times)
+            results = function(chunk._replace(data=unit, times=times), *rest[len(sounding) :])
         # Out here, the products are ordinary tensors again.
         return [_scale_back(x, scale, degrees[at], data.dtype) for at, x in enumerate(results)]
 

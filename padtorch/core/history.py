@@ -13,6 +13,7 @@ from padtorch.core.constants import may_take_shortcut, readable, traceable
 from padtorch.core.elementary import as_real, peak
 from padtorch.core.neighbours import newest_seen
 from padtorch.core.notes import PadtorchWarning
+from padtorch.core.precision import widen
 
 _UNIT_RATIO = 40  # Nobody predicts this many spacings ahead, or only this small a part of one.
 
@@ -79,7 +80,7 @@ class History(NamedTuple):
 
     def sample_times(self) -> Tensor:
         """The times ``[..., time]``, with the newest sample at 0."""
-        return checked_times(None, self.data) if self.times is None else self.times
+        return widen(checked_times(None, self.data) if self.times is None else self.times)
 
     @property
     def mask(self) -> Tensor:
@@ -89,7 +90,7 @@ class History(NamedTuple):
     @property
     def present(self) -> Tensor:
         """``[..., time]``: 1 for a sample of which anything was measured, and otherwise 0."""
-        return self.mask.flatten(-3).any(-1).double()
+        return widen(self.mask.flatten(-3).any(-1))
 
     def is_partial(self) -> bool:
         """Whether a sample may cover only some of the antennas or tones."""

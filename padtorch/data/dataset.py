@@ -16,6 +16,7 @@ from padtorch.channel.array import PanelArray
 from padtorch.channel.drawn import Draw
 from padtorch.channel.seeds import stream_generator
 from padtorch.core.checks import check_choice, check_int
+from padtorch.core.history import checked_times
 from padtorch.data.mixed import PartedSource
 from padtorch.data.request import Cases, Request, is_config
 from padtorch.data.source import SPLITS as SPLITS
@@ -220,7 +221,7 @@ class ChannelDataset(Dataset[dict[str, Tensor]]):
             entrant = Entrant(_on_grid if even else _sounded, task)
             history = entrant.prepared(drop.given_to(entrant)).history
             steps, spacing = entrant.outputs, entrant.spacing
-        future, times = drop.window.target, history.sample_times()
+        future, times = drop.window.target, checked_times(history.times, history.data)
         items = {"history": history.data, "future": future, "times": times}
         items["steps"] = times.new_tensor(steps).expand(len(future), -1)
         if drop.window.steps is not None:  # A file with times.

@@ -16,15 +16,16 @@ from padtorch.core.checks import (
     check_samples,
     check_share,
 )
-from padtorch.core.elementary import abs2, columns, nonzero, rescale, widen
-from padtorch.core.precision import guarded
+from padtorch.core.elementary import abs2, columns, nonzero, rescale
+from padtorch.core.precision import guarded, widen
+from padtorch.functional.bins.noise import with_assumed_noise
 from padtorch.functional.doppler.interpolation import at_steps
 from padtorch.functional.doppler.shrinkage import (
     backtest_shrinkage,
     recurrence_error,
     scatter_shrinkage,
 )
-from padtorch.functional.linalg.gram import smooth, time_gram
+from padtorch.functional.linalg.gram import mean_diagonal, smooth, time_gram
 from padtorch.functional.linalg.recurrence import (
     apply_guarded,
     fit_recurrence,
@@ -101,6 +102,7 @@ def extrapolate(
         window_gram, power = time_gram(windows().contiguous()), abs2(series[..., 0, :])
     else:
         gram = time_gram(series) if gram is None else gram
+        gram = with_assumed_noise(gram, mean_diagonal(gram))
         window_gram, power = smooth(gram, order + 1), gram.diagonal(dim1=-2, dim2=-1).real
     fitted = fit_recurrence(window_gram, noise * (3 * order / (count * (samples - order))))
     filters = torch.stack(unroll(fitted, max(steps)), -1)

@@ -9,6 +9,7 @@ from padtorch.core.checks import Horizon, check_channel, check_int, horizon_step
 from padtorch.core.elementary import abs2, constant, nonzero
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
+from padtorch.core.precision import widen
 from padtorch.functional.bins.grid_shift import MAX_GRIDS
 from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
@@ -95,7 +96,7 @@ def _forecast(
     model = _corrected(model, corrections, last.capon)
     taps, parts, signs = model.wiener(ahead)
     timing = timing_features(model, ahead)
-    learned = _bounded(head(_head_inputs(model, signs, corrections, timing))).double()
+    learned = widen(_bounded(head(_head_inputs(model, signs, corrections, timing))))
     gain = calibration.gains(signs, constant(calibration.SHRINKAGE, signs.device), learned[..., 0])
     weights = constant(calibration.ERROR, signs.device)
     error = calibration.stated_error(signs, weights, parts * learned[..., 1:3].exp())

@@ -12,6 +12,7 @@ from padtorch.core.checks import Horizon, check_channel, check_int, check_range,
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
 from padtorch.core.history import Forecast, History, warn_of_units
+from padtorch.core.precision import always_mixed
 from padtorch.core.records import row_index
 from padtorch.functional.bins.selection import levelled_bins
 from padtorch.functional.bins.transform import Grid, check_grid
@@ -267,6 +268,7 @@ def _forecast(
     return found, candidates
 
 
+@always_mixed
 def off_grid_candidates(history: History, grid: Grid, horizon: Horizon) -> Candidates:
     """Return what :func:`off_grid_pad` blends by default, for users of about unit power."""
     search = partial(search_paths, most=MOST_PATHS, rounds=DEFAULT_ROUNDS)
@@ -321,6 +323,7 @@ def _map_searches(
     )
 
 
+@always_mixed
 def off_grid_pad(
     history: Tensor,
     grid: Grid,
@@ -376,6 +379,7 @@ def off_grid_pad(
     return Forecast(*_map_searches(predict, History(history, times, observed), grid, *options))
 
 
+@always_mixed
 def find_paths(
     history: Tensor,
     grid: Grid,

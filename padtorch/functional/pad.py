@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int
-from padtorch.core.elementary import widen
 from padtorch.core.frame import as_series
+from padtorch.core.precision import widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import (
     bin_count,

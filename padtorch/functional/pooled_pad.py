@@ -8,6 +8,7 @@ from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_channel, check_int
 from padtorch.core.elementary import columns, nonzero, rescale
+from padtorch.core.precision import wide_real
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.bins.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
 from padtorch.functional.bins.model_error import estimate_model_error
@@ -135,7 +136,7 @@ def pooled_pad(
     samples = samples if order else min(samples, MAX_DEFAULT_SAMPLES)
     length = order or pooled_order(samples, rx * grid[0])
     own, by_beam = levelled_bins(grid[1] * grid[2] * taps, budget, DEFAULT_BUDGET)
-    weights = torch.ones(3, dtype=torch.float64, device=history.device) * pooling
+    weights = torch.ones(3, dtype=wide_real(), device=history.device) * pooling
 
     def predict(steps: Sequence[int], chunk: Tensor) -> Tensor:
         chunk = chunk[:, -samples:]

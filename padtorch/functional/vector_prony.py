@@ -7,8 +7,8 @@ from typing import Literal
 from torch import Tensor
 
 from padtorch.core.checks import Horizon, check_choice, check_int
-from padtorch.core.elementary import widen
 from padtorch.core.frame import as_series
+from padtorch.core.precision import widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.doppler.interpolation import map_whole_steps
 from padtorch.functional.linalg.gram import LONGEST_MODEL, segment_gram

@@ -10,6 +10,7 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.core.elementary import nonzero
 from padtorch.core.frame import apply_taps, as_series, map_users
+from padtorch.core.precision import wide_real
 from padtorch.functional.bins.noise import known_noise_power, noise_power
 from padtorch.functional.doppler.grid import spectrum_correlation
 from padtorch.functional.doppler.model import fit_even_spectrum
@@ -31,7 +32,7 @@ def jakes_correlation(doppler: float, lags: int, device: torch.device | None = N
 
 def _jakes(doppler: float, device: torch.device | None, lags: int, first: float) -> Tensor:
     count = 32 + math.ceil(math.tau * doppler * lags)
-    angles = (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (math.pi / count)
+    angles = (torch.arange(count, dtype=wide_real(), device=device) + 0.5) * (math.pi / count)
     power = torch.full_like(angles, 1 / count)
     return spectrum_correlation(power, doppler * angles.cos(), lags, first)
 

@@ -5,16 +5,8 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_int
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import (
-    abs2,
-    as_real,
-    item_scale,
-    nonzero,
-    phasor,
-    rescale,
-    unit_power,
-    widen,
-)
+from padtorch.core.elementary import abs2, as_real, item_scale, nonzero, phasor, rescale, unit_power
+from padtorch.core.precision import always_mixed, widen
 from padtorch.functional.repair.timing import band_position, best_timing
 from padtorch.metrics.eigenbeam import eigenbeam
 
@@ -70,6 +62,7 @@ def nmse(
     return 10 * value.log10() if db else value
 
 
+@always_mixed
 def turn_onto(estimate: Tensor, truth: Tensor) -> Tensor:
     """Give each sample of ``estimate`` the complex gain and the timing that fit ``truth`` best."""
     estimate, scale = unit_power(estimate), item_scale(truth)

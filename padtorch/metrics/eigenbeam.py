@@ -6,8 +6,8 @@ An SVD has no finite gradient at repeated singular values, and raises on NaN.
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, as_real, nonzero, rescale, widen
-from padtorch.core.precision import guarded
+from padtorch.core.elementary import abs2, as_real, nonzero, rescale
+from padtorch.core.precision import always_mixed, guarded, widen
 from padtorch.functional.linalg.gram import mean_diagonal
 
 _SQUARINGS = 24
@@ -29,6 +29,7 @@ def _combiner(rows: Tensor) -> Tensor:
     return gram.gather(-2, best[..., None, None].expand(*best.shape, 1, gram.shape[-1]))[..., 0, :]
 
 
+@always_mixed
 def eigenbeam(matrix: Tensor) -> Tensor:
     """Return ``v^H`` of the largest singular value of ``[..., rx, tx]``, up to a phase.
 

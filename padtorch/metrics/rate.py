@@ -8,8 +8,8 @@ from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_range
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import abs2, as_real, nonzero, widen
-from padtorch.core.precision import guarded
+from padtorch.core.elementary import abs2, as_real, nonzero
+from padtorch.core.precision import always_mixed, guarded, widen
 from padtorch.functional.linalg.solvers import inverse, regularize, solve
 from padtorch.metrics.accuracy import check_pair, mean_over_live
 from padtorch.metrics.eigenbeam import eigenbeam
@@ -32,6 +32,7 @@ def _by_subcarrier(channel: Tensor) -> Tensor:
     return channel.movedim(-1, -4).contiguous()
 
 
+@always_mixed
 def ezf_precoder(channel: Tensor) -> Tensor:
     """Zero-force the users' strongest directions: ``[..., user, rx, tx, freq]`` to unit-norm
     columns ``[..., freq, tx, user]``.
@@ -55,6 +56,7 @@ def _sinr(wanted: Tensor, covariance: Tensor) -> Tensor:
     return abs2(first) / upper + residual / (lower - abs2(cross) / upper)
 
 
+@always_mixed
 def irc_sinr(channel: Tensor, precoder: Tensor, noises: Sequence[float | Tensor]) -> Tensor:
     """Return the SINR ``[noise, ..., freq, user]`` after an MMSE-IRC receiver.
 

@@ -35,6 +35,7 @@ _BATCH_KEYS = (
 _RUN_KEYS = (
     *("data", *(option.name for option in fields(FileOptions)), "cases", "sweep", "seed"),
     *("snr_db", "output", "overwrite", "device", "devices", "num_nodes", "chunk_mb", "resume"),
+    "precision",
 )
 FREE_KEYS = ("name", "users", "users_per_drop")  # These settings change no item.
 RUN_HEADING = "# The settings of this run, written by padtorch; format 1.\n"

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from padtorch.channel.array import PanelArray
 from padtorch.channel.windows import Window
-from padtorch.core.elementary import widen
 from padtorch.core.history import Checked, Screened
 from padtorch.predictors.wrappers.repair import HeldTones
 from padtorch.task.entrant import Entrant
@@ -72,8 +71,8 @@ class Prepared(NamedTuple):
 
     def widened(self) -> "Prepared":
         """Return the drop in double precision."""
-        history = self.given.history._replace(data=widen(self.given.history.data))
-        window = self.window._replace(history=history.data, target=widen(self.window.target))
+        history = self.given.history._replace(data=self.given.history.data.cdouble())
+        window = self.window._replace(history=history.data, target=self.window.target.cdouble())
         return self._replace(window=window, given=self.given._replace(history=history))
 
     def given_to(self, entrant: Entrant) -> Repaired:

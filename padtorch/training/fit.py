@@ -23,6 +23,7 @@ from torch import nn
 
 from padtorch.channel.drawn import Draw
 from padtorch.core.notes import PadtorchWarning
+from padtorch.core.precision import is_single, precision
 from padtorch.io.atomic import check_not_input
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.parts import Stored
@@ -176,7 +177,7 @@ def _stages(
         report.write()
 
 
-def _spawned_stages(*arguments: Any) -> None:
+def _spawned_stages(single: bool, *arguments: Any) -> None:
     """Do :func:`_stages`, and end at once if the process that started this one dies."""
 
     def follow(parent: Any) -> None:
@@ -184,7 +185,8 @@ def _spawned_stages(*arguments: Any) -> None:
         os._exit(1)
 
     threading.Thread(target=follow, args=[multiprocessing.parent_process()], daemon=True).start()
-    _stages(*arguments)
+    with precision("single" if single else "mixed"):
+        _stages(*arguments)
 
 
 @contextmanager
@@ -282,7 +284,7 @@ def fit(
         # Lightning would spawn anew for each stage, and lose what the report learned in the last.
         runner.strategy._launcher = None
         with _ending(launcher):
-            launcher.launch(_spawned_stages, runner, module, report, checkpoint)
+            launcher.launch(_spawned_stages, is_single(), runner, module, report, checkpoint)
     else:
         _stages(runner, module, report, checkpoint)
     if module.is_instance and runner.is_global_zero:

@@ -10,7 +10,6 @@ from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_choice, check_range, horizon_steps
-from padtorch.core.elementary import widen
 from padtorch.io.weights import WeightsInfo
 from padtorch.predictors.base import Layer, set_horizon
 from padtorch.predictors.loading import build_predictor
@@ -157,7 +156,7 @@ class PredictorModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision == "64-true":  # Lightning widens only the real weights.
-            self._apply(lambda x: widen(x) if x.is_complex() else x)
+            self._apply(lambda x: x.cdouble() if x.is_complex() else x)
 
     def validation_step(self, batch: list[Drop]) -> None:
         for drop in map(self._prepared, batch):

@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -29,6 +30,7 @@ def apart(source):
             os.environ.update(environment)
             os.dup2(os.open("errors", os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), 2)
             sys.stderr = open(2, "w", buffering=1, closefd=False)  # noqa: SIM115
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
             prepare()
             return main([str(x) for x in arguments])
 

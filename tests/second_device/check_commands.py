@@ -82,7 +82,7 @@ def test_a_job_goes_on_from_the_cpu_in_halved_blocks(padtorch, default, monkeypa
 
     monkeypatch.setattr(pt.PooledPAD, "forward", cramped)
     command = "predict", "in.npy", "--output", "o.npy", "--array.cols", 4, "--resume"
-    padtorch(*command, "--chunk_mb", 0.11, fails="power cut")
+    padtorch(*command, "--chunk_mb", 0.08, fails="power cut")
     with default:
         padtorch(*command, "--device", "sim")
     assert sizes == [4, 4, 4, 2, 2, 2, 2]

@@ -30,12 +30,12 @@ class Futures:
         self.entrant, self.file, self.device, self.response = entrant, file, device, response
         self._fitting: int | None = None  # So many windows fit the device, if not all do.
 
-    def _warn(self, text: str) -> None:
+    def _say(self, text: str) -> None:
         warnings.warn(f"{self.file.path}: {text}", PadtorchWarning, stacklevel=2)
 
     def _look_for_noise(self, screened: History, lost: Tensor) -> None:
         if ((screened.present == 0) & ~lost.to(self.device)).any():
-            self._warn(f"a sounding holds only noise; {IF_LOST}")
+            self._say(f"a sounding holds only noise; {IF_LOST}")
 
     def _look_for_aliasing(self, screened: History) -> None:
         if is_whole(self.entrant.task.steps) or screened.data.shape[1] < _SPECTRUM_SAMPLES:
@@ -43,7 +43,7 @@ class Futures:
         from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band  # It is slow.
 
         if fills_band(screened, self.entrant.array):
-            self._warn(FULL_BAND)
+            self._say(FULL_BAND)
 
     def _predicted(self, past: History, lost: Tensor, first: bool) -> Tensor:
         task, past = self.entrant.task, past.mapped(lambda x: on_device(x, self.device))

@@ -15,6 +15,7 @@ from padtorch.channel.sionna import require_sionna
 from padtorch.core.checks import FarHorizonError, check_int, check_range
 from padtorch.core.chunks import chunk_size, halved_to_fit
 from padtorch.core.notes import LeakWarning, Note, PadtorchWarning
+from padtorch.core.precision import is_single
 from padtorch.data.request import Request
 from padtorch.data.sources import CaseSource, Trained
 from padtorch.evaluation.diagnosing.aliasing import aliasing_note
@@ -267,6 +268,7 @@ class Comparison:
         settings = {name: source.settings() for name, source in zip(names, sources, strict=True)}
         versions = {"padtorch": __version__, "torch": str(torch.__version__)}
         about = versions | {"device": str(self.device), "seed": sources[0].seed}
+        about |= {"precision": "single"} if is_single() else {}
         about |= {"baseline": self.baseline} if self.baseline else {}
         return Results(table, settings, self.snr_db, list(CURVE_SNRS_DB), about)
 

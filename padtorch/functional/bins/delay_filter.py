@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import rescale, widen
+from padtorch.core.elementary import rescale
+from padtorch.core.precision import widen
 from padtorch.functional.linalg.gram import add_diagonal, hermitian_part, mean_diagonal
-from padtorch.functional.linalg.solvers import cholesky_inverse
+from padtorch.functional.linalg.solvers import cholesky_inverse, solve
 
 _MAX_BLOCK = 32
 _SNAPSHOTS = 256  # Enough to estimate a block; further samples are skipped.
@@ -56,9 +57,11 @@ def keep_delay_subspace(
     rows = split(past)
     gram = rows.mH @ rows
     level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
-    ratio = rescale(widen(gram), (1 / level.double())[..., None, None])
-    ratio = hermitian_part(ratio)  # Its square would amplify the rounding of the two triangles.
-    # R^2 / (R^2 + a^2) = I - (I + (R / a)^2)^-1
-    rejected = cholesky_inverse(add_diagonal(ratio @ ratio, torch.ones_like(level)))
+    ratio = rescale(widen(gram), (1 / widen(level))[..., None, None])
+    # With P = (I + R / a)^-1, the rest of the filter is P^2 / (P^2 + (I - P)^2). Unlike R^2, that
+    # needs no more digits than R has.
+    damped = cholesky_inverse(add_diagonal(hermitian_part(ratio), torch.ones_like(level)))
+    squared = damped @ damped
+    rejected = solve(add_diagonal(2 * (squared - damped), torch.ones_like(level)), squared)
     removed = split(future) @ rejected.to(future.dtype)
     return future - removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

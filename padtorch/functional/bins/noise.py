@@ -4,11 +4,18 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.precision import by_precision, is_single, widen
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal, smooth
 from padtorch.functional.linalg.solvers import inverse
 
-_LOADING = 2e-14
+_LOADING = 2e-14, 2e-5  # Of the power, in mixed and in single precision.
 _FLOOR = 1e-16
+ASSUMED_NOISE = 5e-5  # Single precision cannot fit the filters that less noise would allow.
+
+
+def with_assumed_noise(gram: Tensor, power: Tensor) -> Tensor:
+    """Add to Gram matrices the noise that single precision assumes beside a mean ``power``."""
+    return add_diagonal(gram, ASSUMED_NOISE * power) if is_single() else gram
 
 
 def noise_power(
@@ -48,7 +55,7 @@ def noise_power(
     # A window of one sample has no noise subspace, and would take all the power for noise.
     window = max(min_window, longest, 1 + (samples > 2))
     power = nonzero(mean_diagonal(gram))
-    load = _LOADING * power
+    load = by_precision(*_LOADING) * power
     precision = inverse(add_diagonal(smooth(gram, window), load))
     level = window * mean_diagonal(precision) / abs2(precision).sum((-2, -1))
     # With few snapshots the noise eigenvalues spread (Marchenko-Pastur), and the ratio falls.
@@ -56,7 +63,8 @@ def noise_power(
     estimate = (level - load) / (1 - fill) ** 2
     if bin_power is not None:
         estimate = torch.minimum(estimate, weak_bin_power(bin_power))
-    return torch.maximum(estimate, _FLOOR * power)
+    estimate = torch.maximum(estimate, _FLOOR * power)
+    return estimate + ASSUMED_NOISE * power if is_single() else estimate
 
 
 def known_noise_power(gram: Tensor, snr_db: float) -> Tensor:
@@ -66,7 +74,7 @@ def known_noise_power(gram: Tensor, snr_db: float) -> Tensor:
 
 def weak_bin_power(bin_power: Tensor) -> Tensor:
     """Return the lower quartile of ``[..., bins]``: a sparse channel leaves only noise there."""
-    return bin_power.kthvalue((bin_power.shape[-1] + 3) // 4).values.double()
+    return widen(bin_power.kthvalue((bin_power.shape[-1] + 3) // 4).values)
 
 
 def noise_below_spectrum(gram: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from torch.autograd.forward_ad import unpack_dual
 
 from padtorch.core.chunks import is_large
 from padtorch.core.constants import built_once, is_traced, traceable
-from padtorch.core.elementary import as_real, widen
+from padtorch.core.elementary import as_real
+from padtorch.core.precision import wide_real, widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power, clear_bins, put_bins, strongest, take_bins
 from padtorch.functional.bins.transform import Grid
@@ -112,7 +113,7 @@ def _weak_groups(bins: Tensor, index: Tensor, groups: int) -> tuple[Tensor, Tens
     weak = clear_bins(bins, index).unflatten(3, (groups, size)).movedim(3, 1)
     if spare := -size % folds:
         weak = torch.cat([weak, weak.new_zeros(*weak.shape[:-1], spare)], -1)
-    sums = as_real(weak).flatten(-2).unflatten(-1, (folds, -1)).sum(-2).double()
+    sums = widen(as_real(weak).flatten(-2).unflatten(-1, (folds, -1)).sum(-2))
     return weak, torch.view_as_complex(sums.reshape(*weak.shape[:3], -1, 2)).mT
 
 
@@ -194,7 +195,7 @@ def group_bins(
     count = max(groups * sample.shape[2], own * series)
     noise = noise_power(user_gram, count, bin_power=power, present=present)
 
-    ones = torch.ones_like(index, dtype=torch.float64)
+    ones = torch.ones_like(index, dtype=wide_real())
     left = ones.new_full((users, groups), size).scatter_add(1, index // size, -ones)
     weak_gram = weak_gram * (size / left.clamp(min=1))[..., None, None]
     members = torch.cat([ones, left], 1) * series

@@ -9,6 +9,7 @@ from torch import Tensor
 from padtorch.core.checks import check_share
 from padtorch.core.chunks import large_parts
 from padtorch.core.elementary import as_real
+from padtorch.core.precision import widen
 
 DEFAULT_BUDGET = 0.1
 MIN_DEFAULT_BINS = 64
@@ -62,7 +63,7 @@ def energy_mask(power: Tensor, energy: float) -> Tensor:
     check_share(energy, "energy")
     if energy == 1:
         return torch.ones_like(power, dtype=torch.bool)
-    ranked, order = power.detach().double().sort(dim=-1, descending=True, stable=True)
+    ranked, order = widen(power.detach()).sort(dim=-1, descending=True, stable=True)
     needed = ranked.cumsum(-1) - ranked < energy * ranked.sum(-1, keepdim=True)
     return torch.zeros_like(needed).scatter(-1, order, needed)
 

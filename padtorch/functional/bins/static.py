@@ -5,6 +5,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once
 from padtorch.core.elementary import as_real, nonzero, rescale
+from padtorch.core.precision import by_precision, wide_real
 from padtorch.functional.bins.pooling import BinStatistics, Pool
 
 # A bin counts as half static where any of these ratios is reached.
@@ -17,7 +18,7 @@ _FEWEST_SAMPLES = 4
 @built_once
 def _regressors(samples: int, device: torch.device) -> Tensor:
     """Return the unit vectors of a level and of a slope, ``[2, time]``."""
-    time = torch.linspace(-1, 1, samples, dtype=torch.float64, device=device)
+    time = torch.linspace(-1, 1, samples, dtype=wide_real(), device=device)
     return torch.nn.functional.normalize(torch.stack([torch.ones_like(time), time]))
 
 
@@ -52,7 +53,7 @@ def blend_with_mean(taps: Tensor, stats: BinStatistics, residual: Tensor, pool: 
     if samples < _FEWEST_SAMPLES:
         return taps
     level, slope, total = pool(_regression_energies(stats)).split(1, -1)
-    variance, rounding = (total - level) / (samples - 1), 1e-12 * total
+    variance, rounding = (total - level) / (samples - 1), by_precision(1e-12, 1e-6) * total
     rest = (total - level - slope) / (samples - 2)
     trend = slope / nonzero(_TREND * rest + rounding)  # (1)
     variation = variance / nonzero(level * (_VARIATION / samples) + rounding)  # (2)

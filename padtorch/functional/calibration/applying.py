@@ -9,6 +9,7 @@ from torch import Tensor
 
 from padtorch.core.constants import readable
 from padtorch.core.elementary import abs2, constant, nonzero
+from padtorch.core.precision import widen
 
 
 def checked_response(response: Any) -> Tensor:
@@ -43,8 +44,8 @@ def divided(channel: Tensor, response: Tensor) -> Tensor:
 def at_tones(response: Tensor, tones: Sequence[float]) -> Tensor:
     """Return a response on any tones: as it is on its own, and else as a gain, phase and delay."""
     count, wanted = response.shape[1], constant(tones, response.device)
-    place = torch.arange(count, device=response.device).double() - (count - 1) / 2
-    turns = (response[:, 1:] * response[:, :-1].conj()).angle().double()
+    place = widen(torch.arange(count, device=response.device)) - (count - 1) / 2
+    turns = widen((response[:, 1:] * response[:, :-1].conj()).angle())
     phase = torch.nn.functional.pad(turns, (1, 0)).cumsum(1)
     slope = (phase * place).sum(1, True) / nonzero(place.square().sum())
     flat = response * torch.exp(-1j * slope * place)

@@ -11,6 +11,7 @@ from padtorch.core.constants import readable
 from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_power
 from padtorch.core.frame import map_histories
 from padtorch.core.history import History
+from padtorch.core.precision import widen
 from padtorch.functional.bins.transform import Grid
 from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.repair.timing import band_position
@@ -37,7 +38,7 @@ def _hann(count: int, like: Tensor) -> Tensor:
 
 def cosines(tones: int, count: int, like: Tensor) -> Tensor:
     """Return the first ``count`` vectors ``[freq, mode]`` of the orthonormal cosine basis."""
-    place, mode = (torch.arange(n, device=like.device).double() for n in (tones, min(count, tones)))
+    place, mode = (widen(torch.arange(n, device=like.device)) for n in (tones, min(count, tones)))
     basis = (math.pi * (place[:, None] + 0.5) * mode / tones).cos()
     return torch.nn.functional.normalize(basis, dim=0).to(like.real.dtype)
 

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, phasor, widen
+from padtorch.core.elementary import abs2, nonzero, phasor
 from padtorch.core.history import History
+from padtorch.core.precision import by_precision, wide_complex, widen
 
 _ALIAS = 0.99  # Dopplers whose steering vectors have this squared correlation are ambiguous.
 NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
 WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
 _POINTS_PER_CELL = 16  # At fewer, the top of an alias could fall between two points and be missed.
 _COHERENCE = 2  # In lengths of the history without pauses: samples so far apart count 1 / e.
-_ROUNDING = 1e-9  # With this margin, a window that is flat at its peak counts as a peak too.
+_ROUNDING = 1e-9, 2e-6  # With this margin, a window that is flat at its peak counts as a peak too.
 _LONG_PAUSE = 3.0  # Times the length of all that follows it.
 _ENOUGH_SAMPLES = 6  # So many after a pause carry a fit of their own.
 _WIDEST_COMB = 8  # That of NR's SRS. Copies nearer than it puts them are side lobes.
@@ -46,15 +47,15 @@ def resolvable_band(times: Tensor, seen: Tensor, alias: float = _ALIAS) -> Tenso
     samples = times.shape[-1]
     rate = 1 / usual_gap(times)
     points = _POINTS_PER_CELL * samples
-    shifts = torch.arange(1, WIDEST * points + 2, device=times.device).double() * (rate / points)
+    shifts = widen(torch.arange(1, WIDEST * points + 2, device=times.device)) * (rate / points)
     visits = seen / nonzero(seen.sum(1, keepdim=True))
     # Samples on both sides of a long pause are not coherent enough to tell aliases apart.
     lags = (times[..., None] - times[:, None]) * (rate[..., None] / (_COHERENCE * samples))
     pairs = visits @ visits.mT * lags.square().neg().exp()
     pairs = pairs / nonzero(pairs.sum((1, 2), keepdim=True))
-    steering = phasor(shifts[..., None] * times[:, None], torch.complex128)
-    window = (steering @ widen(pairs) * steering.conj()).real.sum(-1)
-    inner = window[:, 1:-1] + _ROUNDING
+    steering = phasor(shifts[..., None] * times[:, None], wide_complex())
+    window = (steering @ pairs.to(steering.dtype) * steering.conj()).real.sum(-1)
+    inner = window[:, 1:-1] + by_precision(*_ROUNDING)
     found = (inner > alias) & (inner >= window[:, :-2]) & (inner >= window[:, 2:])
     return torch.where(found, shifts[:, 1:-1], WIDEST * rate).amin(1) / 2
 
@@ -64,7 +65,7 @@ def resolved_band(history: History, alias: float = _ALIAS) -> Tensor:
     times = history.sample_times()
     if not history.sounding():
         return torch.full_like(times[:, 0], 0.5)
-    return resolvable_band(times, history.mask.flatten(2).double(), alias)
+    return resolvable_band(times, widen(history.mask.flatten(2)), alias)
 
 
 def resolved_delays(observed: Tensor, count: int) -> Tensor:
@@ -72,7 +73,7 @@ def resolved_delays(observed: Tensor, count: int) -> Tensor:
 
     A comb that never moves copies each tap to later ones. Each antenna may have a comb of its own.
     """
-    coverage = observed.double().mean(1).flatten(1, 2).expand(-1, -1, count)
+    coverage = widen(observed).mean(1).flatten(1, 2).expand(-1, -1, count)
     share = coverage.mean(-1, keepdim=True)
     of_antennas = abs2(torch.fft.ifft(coverage / nonzero(share)))
     copies = (of_antennas * share).sum(1) / nonzero(share.sum(1))

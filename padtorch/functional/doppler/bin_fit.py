@@ -9,9 +9,10 @@ from torch import Tensor
 from padtorch.core.constants import free_to_read, traceable
 from padtorch.core.elementary import as_real, constant, nonzero, rescale
 from padtorch.core.history import Forecast, History
+from padtorch.core.precision import widen
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.bins.grid_shift import ShiftedGrid, best_grid_shift, grid_ramp
-from padtorch.functional.bins.noise import weak_bin_power
+from padtorch.functional.bins.noise import weak_bin_power, with_assumed_noise
 from padtorch.functional.bins.pooling import BinGroups, group_bins
 from padtorch.functional.bins.selection import bin_power, levelled_bins
 from padtorch.functional.bins.transform import Grid, to_angle_delay
@@ -128,6 +129,7 @@ class _Grouped(NamedTuple):
     def unit(self, gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return Gram matrices and their noise as shares of their level, and that level."""
         noise = self.groups.stats.noise[:, None]
+        gram = with_assumed_noise(gram, mean_diagonal(self.groups.stats.user_gram)[:, None])
         level = mean_diagonal(gram) / self.share + noise
         return gram * (1 / level)[..., None, None], noise / level, level
 
@@ -256,10 +258,10 @@ def _fit_parts(history: History, grid: Grid, plan: BinPlan, max_doppler: Band) -
     entries = Entries.of(history)
     user, power = fit_entries(history, entries, max_doppler, jumps=True)
     filled = entries.filter(filling_taps(user.model, history.sample_times(), entries.seen))
-    ever = nonzero(history.mask.any(1).flatten(1).double().mean(1, keepdim=True))
+    ever = nonzero(widen(history.mask.any(1).flatten(1)).mean(1, keepdim=True))
     filled = rescale(filled, (present / ever)[..., None, None, None]).to(data.dtype)
     # 2. Soundings of a share of the entries are worth whole ones with more noise.
-    coverage = nonzero(history.mask.flatten(1).double().mean(1))
+    coverage = nonzero(widen(history.mask.flatten(1)).mean(1))
     share = coverage / nonzero(present.mean(1))
     white = (user.model.noise + user.model.model_error)[:, 0]
     noise = (white * present).sum(1) / nonzero(present.sum(1)) * power

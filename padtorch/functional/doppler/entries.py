@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import readable
-from padtorch.core.elementary import nonzero, rescale, widen
+from padtorch.core.elementary import nonzero, rescale
 from padtorch.core.history import History
+from padtorch.core.precision import by_precision, widen
+from padtorch.functional.bins.noise import ASSUMED_NOISE, with_assumed_noise
 from padtorch.functional.doppler.user_fit import Band, UserFit, fit_user
 from padtorch.functional.linalg.gram import mean_diagonal, time_gram
 
@@ -35,7 +37,7 @@ class Entries(NamedTuple):
         """Entries along an axis on which the mask does not vary share a pattern."""
         mask = history.mask
         order = sorted((2, 3, 4), key=lambda axis: mask.shape[axis] == 1)
-        seen = mask.permute(0, *order, 1).flatten(1, 3).double()
+        seen = widen(mask.permute(0, *order, 1).flatten(1, 3))
         data = history.data.permute(0, *order, 1)
         series = widen(data.reshape(*seen.shape[:2], -1, seen.shape[2]))
         return cls(series, seen, order, data.shape[1:4])
@@ -71,5 +73,8 @@ def fit_entries(
     """Do :func:`fit_user` on each entry's own samples. Also return their power ``[user]``."""
     grams, seen = entries.grams()
     level = nonzero(mean_diagonal(grams).sum(1) / nonzero(seen.mean(-1).sum(1)))
-    unit, noise = grams * (1 / level).view(-1, 1, 1, 1), torch.full_like(level, _NOISE)
+    unit, noise = (
+        with_assumed_noise(grams, level[:, None]) * (1 / level).view(-1, 1, 1, 1),
+        torch.full_like(level, by_precision(_NOISE, ASSUMED_NOISE)),
+    )
     return fit_user(history, unit, noise, seen, max_doppler, jumps), level

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, phasor
+from padtorch.core.precision import wide_complex
 from padtorch.functional.doppler.band import usual_gap
 from padtorch.functional.doppler.bin_fit import BinModel
 from padtorch.functional.doppler.grid import centred_points, pack
@@ -157,7 +158,7 @@ def timing_features(model: BinModel, ahead: Tensor) -> Tensor:
     """
     times, band = model.doppler.grid.times, model.user.band[:, None]
     gap = usual_gap(times)
-    window = abs2(phasor(times / gap, torch.complex128).mean(-1, keepdim=True))
+    window = abs2(phasor(times / gap, wide_complex()).mean(-1, keepdim=True))
     exposure = window * (math.pi * ahead / nonzero(gap)).sin().square()
     found = exposure, (ahead / gap).log() / 2, (ahead * band + 0.05).log() / 2
     return torch.stack(torch.broadcast_tensors(*found), -1)[:, None]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once
 from padtorch.core.elementary import as_real, phasor, rescale
+from padtorch.core.precision import wide_complex, wide_real
 
 _LONGEST_UNIFORM = 64  # Samples. The table of lags grows with the cube of this.
 
@@ -37,13 +38,13 @@ def _product(x: Tensor, table: Tensor) -> Tensor:
 
 def centred_points(count: int, device: torch.device) -> Tensor:
     """Return ``count`` points spread evenly between -1 and 1, without the ends."""
-    return (torch.arange(count, dtype=torch.float64, device=device) + 0.5) * (2 / count) - 1
+    return (torch.arange(count, dtype=wide_real(), device=device) + 0.5) * (2 / count) - 1
 
 
 def exponentials(frequencies: Tensor, lags: int, first: float = 0) -> Tensor:
     """Return ``exp(2 pi j f k)``, ``[..., lags]``, with ``k`` counting from ``first``."""
-    index = torch.arange(lags, dtype=torch.float64, device=frequencies.device)
-    return phasor(frequencies[..., None] * (index + first if first else index), torch.complex128)
+    index = torch.arange(lags, dtype=wide_real(), device=frequencies.device)
+    return phasor(frequencies[..., None] * (index + first if first else index), wide_complex())
 
 
 def spectrum_correlation(power: Tensor, frequencies: Tensor, lags: int, first: float = 0) -> Tensor:
@@ -63,10 +64,10 @@ class DopplerGrid:
     """The steering matrix ``A`` of ``frequencies`` ``[user, doppler]`` at ``[user, time]``."""
 
     def __init__(
-        self, frequencies: Tensor, times: Tensor, dtype: torch.dtype = torch.complex128
+        self, frequencies: Tensor, times: Tensor, dtype: torch.dtype | None = None
     ) -> None:
         self.frequencies, self.times = frequencies, times
-        self.steering = phasor(-frequencies[..., None] * times[:, None], dtype)
+        self.steering = phasor(-frequencies[..., None] * times[:, None], dtype or wide_complex())
         self._table: Tensor | None = None
 
     def to(self, dtype: torch.dtype) -> "DopplerGrid":
@@ -99,7 +100,7 @@ class DopplerGrid:
 
     def cross_covariance(self, power: Tensor, at: Tensor) -> Tensor:
         """Return that of the samples with the times ``at``, ``[user, filter, time, at]``."""
-        wanted = phasor(self.frequencies[..., None] * at[..., None, :], torch.complex128)
+        wanted = phasor(self.frequencies[..., None] * at[..., None, :], wide_complex())
         if power.shape[1] == 1:
             return (rescale(self.steering.mT, power) @ wanted)[:, None]
         pairs = as_real(self.steering[..., None] * wanted[:, :, None])
@@ -117,7 +118,7 @@ def _lag_table(samples: int, dtype: torch.dtype, device: torch.device) -> Tensor
 class UniformDopplerGrid(DopplerGrid):
     """The same for samples one period apart, with the newest at time 0."""
 
-    def __init__(self, frequencies: Tensor, times: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, frequencies: Tensor, times: Tensor, dtype: torch.dtype | None) -> None:
         super().__init__(frequencies, times[:1], dtype)
         real, imag = as_real(self.steering).unbind(-1)  # These are the lags from the longest to 0.
         self._lags = torch.cat([real - imag, (real + imag)[..., :-1].flip(-1)], -1)
@@ -133,7 +134,7 @@ class UniformDopplerGrid(DopplerGrid):
 
 
 def doppler_grid(
-    frequencies: Tensor, times: Tensor, even: bool, dtype: torch.dtype = torch.complex128
+    frequencies: Tensor, times: Tensor, even: bool, dtype: torch.dtype | None = None
 ) -> DopplerGrid:
     """Return the faster of the two grids that suits the times."""
     uniform = even and times.shape[-1] <= _LONGEST_UNIFORM

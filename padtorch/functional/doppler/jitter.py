@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, widen
+from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.precision import wide_complex, widen
 
 
 def jitter_variance(log_gain: Tensor, times: Tensor, present: Tensor) -> Tensor:
@@ -15,10 +16,12 @@ def jitter_variance(log_gain: Tensor, times: Tensor, present: Tensor) -> Tensor:
     """
     if log_gain.shape[1] < 4:
         return torch.zeros_like(times[:, 0])
-    runs, whole = times.unfold(1, 4, 1), present.double().unfold(1, 4, 1).amin(-1)
+    runs, whole = times.unfold(1, 4, 1), widen(present).unfold(1, 4, 1).amin(-1)
     gaps = runs[..., None] - runs[..., None, :] + torch.eye(4, device=times.device)
-    stencil = torch.nn.functional.normalize(1 / gaps.prod(-1), dim=-1, eps=1e-300)
-    differences = abs2(widen((log_gain.unfold(1, 4, 1) * stencil).sum(-1)))
+    stencil = torch.nn.functional.normalize(
+        1 / gaps.prod(-1), dim=-1, eps=torch.finfo(gaps.dtype).tiny
+    )
+    differences = abs2((log_gain.unfold(1, 4, 1) * stencil).sum(-1).to(wide_complex()))
     return (differences * whole).sum(1) / nonzero(whole.sum(1))
 
 

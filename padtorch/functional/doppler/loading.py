@@ -8,6 +8,7 @@ precision. Data of any precision gets this loading, so that the result hardly de
 import torch
 from torch import Tensor
 
+from padtorch.core.precision import widen
 from padtorch.functional.doppler.grid import DopplerGrid
 from padtorch.functional.doppler.model import DopplerModel
 
@@ -37,7 +38,7 @@ def with_loading(
 
 
 def _shrunk(variance: Tensor, loading: float) -> Tensor:
-    variance = variance.double()
+    variance = widen(variance)
     return variance * (variance + _KEPT * loading) / (variance + loading)
 
 
@@ -47,7 +48,8 @@ def without_loading(loaded: DopplerModel, grid: DopplerGrid, noise: Tensor) -> D
     Those below the loading could not fall any further, so they are shrunk. A round raises a
     variance that is too small much faster than it lowers one that is too large.
     """
-    power = _shrunk(loaded.power, loaded.loading / loaded.power.shape[-1])
-    model_error = _shrunk(loaded.model_error, loaded.loading)
-    jumps = None if loaded.jumps is None else _shrunk(loaded.jumps, loaded.loading)
+    loading = loaded.least_loading()
+    power = _shrunk(loaded.power, loading / loaded.power.shape[-1])
+    model_error = _shrunk(loaded.model_error, loading)
+    jumps = None if loaded.jumps is None else _shrunk(loaded.jumps, loading)
     return DopplerModel(grid, power, noise, model_error, jumps)

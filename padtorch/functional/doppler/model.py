@@ -7,6 +7,8 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once, identity, traceable
 from padtorch.core.elementary import abs2, nonzero, rescale
+from padtorch.core.precision import by_precision, is_single, wide_real
+from padtorch.functional.bins.noise import with_assumed_noise
 from padtorch.functional.doppler.grid import (
     DopplerGrid,
     doppler_grid,
@@ -22,6 +24,7 @@ from padtorch.functional.linalg.solvers import (
     factorize,
     inverse,
     regularize,
+    relative_ridge,
     whitening,
 )
 
@@ -29,6 +32,7 @@ from padtorch.functional.linalg.solvers import (
 _EVEN_POINTS_PER_SAMPLE, _EVEN_ROUNDS = 24, 14
 _INTERPOLATION_LOADING = 1e-9  # Of the power. Less amplifies the rounding of exact channels.
 _LOADING = 1e-11  # Relative to the power: what double precision can fit beneath a peak.
+_RIDGES = 3  # In single precision, the loading is so many relative ridges.
 
 
 @built_once
@@ -52,11 +56,6 @@ def _updated(variance: Tensor, traces: Tensor) -> Tensor:
     if variance.shape[-1] == 1:
         return variance * of_filter
     return variance * of_filter * found.sum(1, True) / nonzero((expected * of_filter).sum(1, True))
-
-
-def _root(gram: Tensor) -> Tensor:
-    """Return a square root of each Gram matrix: a product with it would square the rounding."""
-    return factorize(regularize(gram, 0.1 * _LOADING)).flatten(0, 1)
 
 
 def _pairs(seen: Tensor | None) -> Tensor | None:
@@ -83,7 +82,8 @@ class DopplerModel(NamedTuple):
             freedom.
         overlap: ``[user, 1, time, time]``, a further factor on ``R0``: how much of their antennas
             and tones two samples share.
-        loading: On the diagonal of ``R``, as a share of it, against rounding.
+        loading: On the diagonal of ``R``, as a share of it, against rounding; by default the
+            least that the wide precision allows.
     """
 
     grid: DopplerGrid
@@ -93,7 +93,23 @@ class DopplerModel(NamedTuple):
     jumps: Tensor | None = None
     rank: Tensor | float = 0.0
     overlap: Tensor | None = None
-    loading: float = _LOADING
+    loading: float | None = None
+
+    def least_loading(self) -> float:
+        """Return the ``loading``, or its default."""
+        usual = by_precision(_LOADING, _RIDGES * relative_ridge(self.grid.times.shape[-1]))
+        return usual if self.loading is None else self.loading
+
+    def _root(self, gram: Tensor) -> Tensor:
+        """Return a square root of each Gram matrix: a product with it would square the rounding.
+
+        A loading that only the model had would draw the spectrum to zero between its peaks.
+        """
+        is_large = is_single() and self.loading is None  # A given one is in the Gram already.
+        load = (
+            self.least_loading() * mean_diagonal(gram).clamp(min=1) if is_large else 0.1 * _LOADING
+        )
+        return factorize(regularize(gram, load)).flatten(0, 1)
 
     def _terms(self, seen: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return ``R0``, packed, the factor on it, and ``R``."""
@@ -107,7 +123,8 @@ class DopplerModel(NamedTuple):
             factor = pairs if factor is None else factor * pairs
         signal = steady if factor is None else steady * factor
         power = _diagonal(signal)
-        total = (power + self.noise + self.model_error).add(power.clamp(min=1), alpha=self.loading)
+        loading = self.least_loading()
+        total = (power + self.noise + self.model_error).add(power.clamp(min=1), alpha=loading)
         return steady, factor, unpack(signal.diagonal_scatter(total, dim1=-2, dim2=-1))
 
     def _shared(self, x: Tensor) -> Tensor:
@@ -156,7 +173,7 @@ class DopplerModel(NamedTuple):
         self, gram: Tensor, rounds: int, seen: Tensor | None, fast: bool
     ) -> tuple["DopplerModel", Tensor, Tensor]:
         """Do :meth:`fit`, and return the last round's factor on ``p`` and ``a^H R^-1 a`` too."""
-        model, root, mask = self, _root(gram), _pairs(seen)
+        model, root, mask = self, self._root(gram), _pairs(seen)
         blocks = _blocks(gram.shape[-1], self.power.dtype, gram.device).T
         terms = [self.model_error] if self.jumps is None else [self.model_error, self.jumps]
         variance = torch.stack(torch.broadcast_tensors(*terms), 2)
@@ -242,9 +259,10 @@ def fit_even_spectrum(gram: Tensor, present: Tensor | None = None) -> DopplerMod
 
     ``present`` ``[user, time]`` is 0 for each lost sample, and otherwise 1.
     """
+    gram = with_assumed_noise(gram, mean_diagonal(gram))
     samples, count = gram.shape[-1], _EVEN_POINTS_PER_SAMPLE * gram.shape[-1]
-    frequencies = torch.arange(count, dtype=torch.float64, device=gram.device) / count - 0.5
-    times = torch.arange(1 - samples, 1, dtype=torch.float64, device=gram.device)
+    frequencies = torch.arange(count, dtype=wide_real(), device=gram.device) / count - 0.5
+    times = torch.arange(1 - samples, 1, dtype=wide_real(), device=gram.device)
     seen = None if present is None else present[:, None]
     gram = gram[:, None] if seen is None else gram[:, None] * seen[..., None] * seen[..., None, :]
     share = 1 if seen is None else nonzero(seen.mean(-1))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from padtorch.core.constants import traceable
 from padtorch.core.history import History
+from padtorch.core.precision import widen
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, usual_gap
 from padtorch.functional.doppler.grid import centred_points, doppler_grid
 from padtorch.functional.doppler.loading import with_loading, without_loading
@@ -105,7 +106,7 @@ def _fit_bands(
         start, gram, seen = with_loading(start, gram, seen, history.data.dtype)
     models = start.fit(gram, _COARSE_ROUNDS, seen, fast=True)
     deviance, scatter = models.deviance(gram, seen)
-    return models, deviance.view_as(bands).double(), scatter.view_as(bands).double()
+    return models, widen(deviance.view_as(bands)), widen(scatter.view_as(bands))
 
 
 def _band_cost(

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import identity
-from padtorch.core.elementary import widen
+from padtorch.core.precision import wide_complex
 
 LONGEST_MODEL = 32  # Samples. A user-wide filter gains almost nothing from more.
 _MANY_SERIES = 1024  # Widening more at once costs more in page faults than in arithmetic.
 
 
 def _gram_sum(series: Tensor) -> Tensor:
-    series = widen(series)
+    series = series.to(wide_complex())
     # The same product either way, but one order needs a transposing copy for the conjugate.
     time_major = series.stride(-2) < series.stride(-1)
     return (series.mT @ series.conj()).mT if time_major else series.mH @ series

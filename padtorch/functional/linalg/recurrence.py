@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, as_real, nonzero, rescale
+from padtorch.core.precision import by_precision
 from padtorch.functional.linalg.solvers import regularize, solve
 
 # Bins do rise out of fades: a limit of 1.5 times the peak costs several dB on clean data.
@@ -26,7 +27,8 @@ def fit_recurrence(window_gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
 
 def _clamp(taps: Tensor) -> Tensor:
     """Keep an unstable recurrence from overflowing before the guard sees it."""
-    return torch.view_as_complex(as_real(taps).clamp(-1e14, 1e14))
+    largest = by_precision(1e14, 1e6)
+    return torch.view_as_complex(as_real(taps).clamp(-largest, largest))
 
 
 def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
@@ -35,7 +37,7 @@ def unroll(coefficients: Tensor, last_step: int) -> list[Tensor]:
     for step in range(2, last_step + 1):
         shifted = torch.nn.functional.pad(found[-1], (1, -1))
         taps = torch.addcmul(shifted, found[-1][..., -1:], coefficients)
-        found.append(taps if step % 16 else _clamp(taps))
+        found.append(taps if step % by_precision(16, 2) else _clamp(taps))
     return found
 
 

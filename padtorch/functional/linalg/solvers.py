@@ -14,17 +14,26 @@ from torch import Tensor
 
 from padtorch.core.checks import check_share
 from padtorch.core.constants import identity
-from padtorch.core.elementary import nonzero, widen
+from padtorch.core.elementary import nonzero
+from padtorch.core.precision import by_precision, wide_complex, wide_real
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
 
 RELATIVE_RIDGE = 1e-13
+_SINGLE_RIDGE, _SINGLE_ROWS = 1.3e-6, 13  # The rounding grows with the matrix from so many rows on.
 _LARGEST_LU = 16  # On a GPU.
 _LARGEST_CPU_LU = 96  # Well below the size at which MKL starts threads of its own.
 
 
+def relative_ridge(size: int) -> float:
+    """Return the share of its diagonal that lifts a Gram matrix above its own rounding."""
+    growth = max(1.0, size / _SINGLE_ROWS) ** 1.5
+    return by_precision(RELATIVE_RIDGE, _SINGLE_RIDGE * growth)
+
+
 def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
     """Add ``load`` to the diagonal, and the relative ridge that makes any Gram invertible."""
-    return add_diagonal(gram, nonzero(RELATIVE_RIDGE * mean_diagonal(gram) + load))
+    ridge = relative_ridge(gram.shape[-1])
+    return add_diagonal(gram, nonzero(ridge * mean_diagonal(gram) + load))
 
 
 def _avoids_lu(matrix: Tensor) -> bool:
@@ -74,16 +83,16 @@ def pseudo_inverse_solve(
     tensor([1., 1.])
     """
     check_share(keep, "keep")
-    matrix = widen(matrix)
+    matrix = matrix.to(wide_complex())
     finite = matrix.isfinite()
     u, values, vh = torch.linalg.svd(torch.where(finite, matrix, 0), full_matrices=False)
     if rtol is None:
-        rtol = max(matrix.shape[-2:]) * torch.finfo(torch.float64).eps
+        rtol = max(matrix.shape[-2:]) * torch.finfo(wide_real()).eps
     kept = values > rtol * values[..., :1]
     if keep < 1:
         kept = kept & (values.cumsum(-1) - values < keep * values.sum(-1, keepdim=True))
     weights = (kept / nonzero(values))[..., None]
-    solution = (vh.mH @ (weights * (u.mH @ widen(rhs)[..., None])))[..., 0]
+    solution = (vh.mH @ (weights * (u.mH @ rhs.to(u.dtype)[..., None])))[..., 0]
     return torch.where(finite.flatten(-2).all(-1, keepdim=True), solution, torch.nan)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once, identity
 from padtorch.core.elementary import as_real, rescale
+from padtorch.core.precision import wide_real
 from padtorch.functional.linalg.gram import forward_backward, lag_sums
 from padtorch.functional.linalg.solvers import regularize, solve
 
@@ -45,7 +46,7 @@ def _unitary_toeplitz(correlation: Tensor) -> Tensor:
 
 @built_once
 def _toeplitz_table(size: int, device: torch.device) -> Tensor:
-    eye = torch.eye(2 * size, dtype=torch.float64, device=device)
+    eye = torch.eye(2 * size, dtype=wide_real(), device=device)
     eye[1] = 0  # Lag 0 is real.
     return _unitary_toeplitz(torch.view_as_complex(eye.view(-1, size, 2))).flatten(1)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once
 from padtorch.core.elementary import abs2, nonzero, phasor, rescale
+from padtorch.core.precision import widen
 from padtorch.functional.doppler.band import occupied_range, unaliased_delays
 from padtorch.functional.doppler.grid import centred_points, packed_square
 from padtorch.functional.paths.fit import strongest_paths
@@ -75,7 +76,7 @@ class Detector:
     def __init__(self, observation: Observation) -> None:
         aperture, (_, series, samples, *sizes) = observation.aperture, observation.data.shape
         dtype, device = observation.data.dtype, observation.data.device
-        cycles = [torch.arange(n, device=device).double() / n for n in map(_fast_size, sizes)]
+        cycles = [widen(torch.arange(n, device=device)) / n for n in map(_fast_size, sizes)]
         usable = unaliased_delays(-cycles[2] * sizes[2], observation.window, sizes[2])
         self.aperture, self.usable = aperture, usable[:, None, None]
         self.cells = torch.nn.functional.pad(torch.cartesian_prod(*cycles), (1, 0))
@@ -84,7 +85,7 @@ class Detector:
         self.dopplers = points * observation.band[:, None]
         probes = phasor(-self.dopplers[..., None] * aperture.points[0][:, None], dtype)
         self.probes = rescale(probes, aperture.weights[0][:, None].to(dtype.to_real()))
-        window = abs2(self.probes @ self.probes.mH).double()
+        window = widen(abs2(self.probes @ self.probes.mH))
         others = 1 - torch.eye(window.shape[1], device=device)
         self.sidelobes = window / nonzero(window[:, :1, :1]) * others
 

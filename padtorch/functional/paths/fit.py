@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.precision import widen
 from padtorch.functional.paths.gauss_newton import (
     axis_moments,
     gauss_newton_matrix,
@@ -89,7 +90,7 @@ def improve_paths(
     descent = of_fit.imag - series * noise[..., None] * of_determinant.imag  # (2)
     hessian = gauss_newton_matrix(moments, absorbing, amplitude, blocks)  # (3)
 
-    energy = abs2(amplitude).sum(-1).double()
+    energy = widen(abs2(amplitude).sum(-1))
     load = damping * size * energy + noise / (2 * _TRUST**2)
     offset, variance = _doppler_prior(model, aperture)
     precision = noise / (2 * variance)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import as_real, nonzero, rescale
 from padtorch.core.history import History
+from padtorch.core.precision import widen
 from padtorch.functional.bins.transform import Grid
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolved_band, resolved_delays, usual_gap
 from padtorch.functional.doppler.bin_fit import BinModel
@@ -88,13 +89,13 @@ def observe(
 ) -> Observation:
     """Describe a chunk of :func:`map_histories`, with a ``weight`` ``[user, time]`` for samples."""
     data, times, observed = history.data, history.sample_times(), history.mask
-    users, tones, seen = len(data), data.shape[-1], observed.double()
+    users, tones, seen = len(data), data.shape[-1], widen(observed)
     in_time, in_band = seen.mean((2, 3, 4)), seen.mean((1, 2, 3)).expand(-1, tones)
     in_band = in_band / nonzero(in_band.mean(1, keepdim=True))
     weight = torch.ones_like(times) if weight is None else weight
     in_cols, in_rows = seen.new_ones(users, grid[1]), seen.new_ones(users, grid[2])
     shares = [in_time * weight, in_cols, in_rows, in_band]
-    positions = [times, *(torch.arange(x.shape[1], device=x.device).double() for x in shares[1:])]
+    positions = [times, *(widen(torch.arange(x.shape[1], device=x.device)) for x in shares[1:])]
     axes = zip(positions, shares, strict=True)
     middles = [(x * share).sum(1) / nonzero(share.sum(1)) for x, share in axes]
     points = [x - middle[:, None] for x, middle in zip(positions, middles, strict=True)]
@@ -114,7 +115,7 @@ def observe(
 def mean_power(observation: Observation, x: Tensor) -> Tensor:
     """Return the mean power ``[user]`` of data, over the samples and tones that exist."""
     norm = torch.linalg.vector_norm(as_real(x).flatten(1), dim=1)
-    return norm.double().square() / (x.shape[1] * observation.aperture.entries)
+    return widen(norm).square() / (x.shape[1] * observation.aperture.entries)
 
 
 def observe_steady(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from padtorch.core.chunks import large_parts
 from padtorch.core.elementary import nonzero
+from padtorch.core.precision import wide_complex
 from padtorch.functional.doppler.jitter import jitter_share, jitter_variance
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
 from padtorch.functional.linalg.solvers import solve
@@ -57,7 +58,7 @@ def _by_tone(a: Tensor, b: Tensor, rx: int) -> Tensor:
     """Return ``a^H b`` over the base station's antennas, ``[user, rx, time, freq]``."""
     pairs = zip(large_parts(a, 2), large_parts(b, 2), strict=True)
     products = torch.cat([(x.conj() * y).flatten(3, 4).sum(3) for x, y in pairs], 2)
-    return products.unflatten(1, (rx, -1)).sum(2).to(torch.complex128)
+    return products.unflatten(1, (rx, -1)).sum(2).to(wide_complex())
 
 
 def _absorbed(observation: Observation, steering: Steering, root: Tensor) -> list[Tensor]:

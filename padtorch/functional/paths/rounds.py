@@ -9,6 +9,8 @@ from torch import Tensor
 
 from padtorch.core.chunks import large_parts
 from padtorch.core.elementary import abs2, nonzero
+from padtorch.core.precision import by_precision, widen
+from padtorch.functional.bins.noise import ASSUMED_NOISE
 from padtorch.functional.paths.amplitudes import solved_amplitudes
 from padtorch.functional.paths.fit import improve_paths, updated_power
 from padtorch.functional.paths.observation import Observation, mean_power
@@ -17,7 +19,7 @@ from padtorch.functional.paths.response import Evidence, calibrated, evidence, s
 from padtorch.functional.paths.steering import PathModel, Posterior, steering_gram, synthesize_paths
 
 USUAL_PATHS = 96  # They are enough unless a channel is dense.
-NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
+_NOISE_FLOOR = 1e-8  # Relative to the channel's power; it keeps exact data solvable.
 _DAMPING = 0.001  # Of the first step after new paths; each further step halves it.
 _DENSE_PRIOR = 8.0  # With more than the usual paths, offsets may vary by so many times their error.
 _LEAST_FREEDOM = 0.1  # Of the entries. With as many unknowns as entries, the noise would be 0 / 0.
@@ -56,7 +58,7 @@ def bin_power(data: Tensor) -> Tensor:
     """Return the mean power ``[user, bin]`` in each angle-delay bin."""
     parts = large_parts(data, 1)
     powers = [abs2(torch.fft.fftn(x, dim=(3, 4, 5), norm="ortho")).mean((1, 2)) for x in parts]
-    return torch.stack(powers).mean(0).flatten(1).double()
+    return widen(torch.stack(powers).mean(0).flatten(1))
 
 
 def moved(
@@ -110,7 +112,7 @@ def fit_round(
     fitted = observation.sample(synthesize_paths(amplitude, steering))
     residual = observation.data - fitted
 
-    floor = NOISE_FLOOR * nonzero(profile.mean(1))
+    floor = by_precision(_NOISE_FLOOR, ASSUMED_NOISE) * nonzero(profile.mean(1))
     freedom = (1 - determined.sum(1) / math.prod(residual.shape[2:])).clamp(min=_LEAST_FREEDOM)
     left = bin_power(residual) + floor[:, None]
     beside_paths = (left * profile).sum(1) / nonzero(profile.sum(1))

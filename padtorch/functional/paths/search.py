@@ -14,6 +14,7 @@ from torch import Tensor
 from padtorch.core.chunks import chunk_size
 from padtorch.core.constants import readable
 from padtorch.core.elementary import nonzero
+from padtorch.core.precision import widen
 from padtorch.core.records import row_index
 from padtorch.functional.doppler.band import NEAR_ALIAS, resolvable_band
 from padtorch.functional.paths.detection import Detector
@@ -97,7 +98,7 @@ def _exceeds(fit: Fit, limits: tuple[float, float]) -> Tensor:
 
 def is_crowded(fit: Fit) -> Tensor:
     """Tell ``[user]`` whether the room is in use, and the residual still holds many paths."""
-    return _exceeds(fit, _DENSE).all(1) & ((fit.model.power > 0).double().mean(1) > _FULL)
+    return _exceeds(fit, _DENSE).all(1) & (widen(fit.model.power > 0).mean(1) > _FULL)
 
 
 def _is_dense(fit: Fit, observation: Observation, noise_before: Tensor) -> Tensor:

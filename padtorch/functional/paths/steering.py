@@ -15,6 +15,7 @@ from torch import Tensor
 
 from padtorch.core.constants import identity
 from padtorch.core.elementary import abs2, as_real, nonzero, phasor
+from padtorch.core.precision import wide_complex, widen
 from padtorch.functional.linalg.gram import add_diagonal
 from padtorch.functional.linalg.solvers import factorize, solve_factored
 
@@ -97,11 +98,12 @@ class Aperture:
         """Return the aperture of some users."""
         return Aperture([x[rows] for x in self.points], [x[rows] for x in self.weights])
 
-    def vectors(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    def vectors(self, parameters: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the weighted steering vectors of all axes in a row, ``[user, n, path]``."""
+        dtype = dtype or wide_complex()
         return phasor(self._points.bmm(parameters), dtype) * self._weights.to(dtype)
 
-    def axes(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Sequence[Tensor]:
+    def axes(self, parameters: Tensor, dtype: torch.dtype | None = None) -> Sequence[Tensor]:
         """Return :meth:`vectors` for each axis."""
         return self.vectors(parameters, dtype).split(self.lengths, 1)
 
@@ -110,7 +112,7 @@ class Aperture:
         axes = self.axes(parameters)
         return Steering(axes, SampleVectors.of(_kronecker(*axes[1:3]).to(dtype), axes[3].to(dtype)))
 
-    def coherence(self, parameters: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+    def coherence(self, parameters: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return the squared correlations of the steering vectors, ``[user, path, path]``."""
         return abs2(steering_gram(self.axes(parameters, dtype))) / self.size[:, None, None] ** 2
 
@@ -235,7 +237,7 @@ class Posterior(NamedTuple):
         """
         eye = identity(self.factor.shape[-1], dtype, self.factor.device)
         inverted = torch.linalg.solve_triangular(self.factor.to(dtype), eye, upper=False)
-        return inverted * self.scale.mT.to(dtype), 1 - abs2(inverted).sum(1).double()
+        return inverted * self.scale.mT.to(dtype), 1 - widen(abs2(inverted).sum(1))
 
 
 def take_paths(parameters: Tensor, index: Tensor) -> Tensor:

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from padtorch.core.chunks import map_chunks_to_many
 from padtorch.core.constants import free_to_read
-from padtorch.core.elementary import abs2, nonzero, phasor, rescale, widen
+from padtorch.core.elementary import abs2, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
 from padtorch.core.history import History
 from padtorch.core.neighbours import newest_seen
+from padtorch.core.precision import wide_complex, widen
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power, strongest, take_bins
 from padtorch.functional.bins.transform import Grid, check_grid, to_beams
@@ -46,7 +47,7 @@ _EVIDENCE = 6.0  # Offsets count as the radio's if they are this much rougher th
 
 def _overlap(history: History) -> Tensor:
     """Return how much of their entries two samples share, ``[user, time, time]``."""
-    unit = torch.nn.functional.normalize(history.mask.flatten(2).double(), dim=-1)
+    unit = torch.nn.functional.normalize(widen(history.mask.flatten(2)), dim=-1)
     return unit @ unit.mT
 
 
@@ -64,7 +65,7 @@ def _strong_bins(
     slope = 1j * math.tau * band_position(beams.shape[-1], beams.device)
     turned = beams * (timing[..., None] * slope).exp().to(beams.dtype)[:, :, None, None]
     bins = torch.fft.ifft(turned, norm="ortho").flatten(3)
-    power = bin_power(bins).double() / nonzero(present.mean(1, keepdim=True))
+    power = widen(bin_power(bins)) / nonzero(present.mean(1, keepdim=True))
     index = strongest(power, min(_BINS, power.shape[1]))
     level = nonzero(power.gather(1, index))
     sloped = (torch.fft.ifft(turned * (slope**n).to(beams.dtype), norm="ortho") for n in (1, 2))
@@ -83,7 +84,7 @@ def _phase_errors(turn: Tensor, times: Tensor, overlap: Tensor, band: Tensor) ->
     """Return the angles of ``[user, group, time]``, less one Doppler and each part's mean phase."""
     dopplers = band_dopplers(band, times.shape[1])
     steady = turn[:, None] * phasor(-dopplers[..., None] * times[:, None], turn.dtype)[:, :, None]
-    errors = steady * (steady @ widen(overlap)[:, None]).conj()
+    errors = steady * (steady @ overlap.to(steady.dtype)[:, None]).conj()
     best = errors.real.sum((2, 3)).argmax(1)
     return errors[torch.arange(best.shape[0], device=best.device), best].angle()
 
@@ -319,7 +320,7 @@ def refocused(history: History, grid: Grid, per_rx: bool, gain: bool = False) ->
     """
     zero, groups = torch.zeros_like(history.sample_times()), history.data.shape[2] if per_rx else 1
     taylor, noise = _strong_bins(_beams(history.data, grid), zero, groups, history.present)
-    start = Offsets(widen(zero + 1)[:, None].expand(-1, groups, -1), zero, zero)
+    start = Offsets((zero + 1).to(wide_complex())[:, None].expand(-1, groups, -1), zero, zero)
     overlap, band = _overlap(history), resolved_band(history)
     turn, _, log_gain = refine(taylor, noise, start, history, overlap, band, gain, _GAIN_JITTER)[0]
     return rescale(turn.mT, log_gain.neg().exp()[..., None])[..., None, None]

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import free_to_read
-from padtorch.core.elementary import nonzero, phasor, rescale, widen
+from padtorch.core.elementary import nonzero, phasor, rescale
 from padtorch.core.history import History
+from padtorch.core.precision import widen
 from padtorch.functional.doppler.grid import doppler_grid
 from padtorch.functional.doppler.jitter import jitter_variance
 from padtorch.functional.doppler.loading import single_loading

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import nonzero, rescale
 from padtorch.core.history import History
+from padtorch.core.precision import widen
 from padtorch.functional.bins.noise import weak_bin_power
 from padtorch.functional.bins.selection import bin_power, strongest, take_bins
 from padtorch.functional.doppler.band import occupied_range, usual_gap
@@ -40,7 +41,7 @@ def spectrum_centre(power: Tensor, dopplers: Tensor, exponent: int) -> Tensor:
     count = power.shape[-1]
     index = torch.arange(count, device=power.device)
     wrapped = (index - index[:, None] + count // 2) % count - count // 2
-    distance = wrapped.double() / (count / 2)
+    distance = widen(wrapped) / (count / 2)
     cost = power.detach() @ (distance**exponent + _TIE_BREAK * distance.square())
     return dopplers.gather(1, cost.argmin(1, keepdim=True))
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from padtorch.core.elementary import phasor, unit_phase
 from padtorch.core.neighbours import newest_seen, previous_seen
+from padtorch.core.precision import widen
 
 
 def _chain(vectors: Tensor) -> Tensor:
@@ -16,7 +17,7 @@ def _chain(vectors: Tensor) -> Tensor:
     previous = previous_seen((vectors != 0).any(2, keepdim=True))
     before = vectors.gather(1, previous.clamp(min=0).expand_as(vectors)) * (previous >= 0)
     match = (before.conj() * vectors).sum(2, keepdim=True)
-    cycles = unit_phase(match).angle().double().cumsum(1) / math.tau
+    cycles = widen(unit_phase(match).angle()).cumsum(1) / math.tau
     return phasor(-cycles, vectors.dtype)
 
 

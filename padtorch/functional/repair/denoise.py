@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_channel, check_share
-from padtorch.core.elementary import nonzero, widen
+from padtorch.core.elementary import nonzero
 from padtorch.core.frame import map_users
+from padtorch.core.precision import widen
 from padtorch.functional.bins.noise import noise_eigenvalue
 
 

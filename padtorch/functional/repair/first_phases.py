@@ -12,6 +12,7 @@ from torch import Tensor
 from padtorch.core.constants import identity
 from padtorch.core.elementary import abs2, phasor, rescale, unit_phase
 from padtorch.core.neighbours import newest_seen
+from padtorch.core.precision import wide_complex, wide_real, widen
 from padtorch.functional.doppler.grid import centred_points
 from padtorch.functional.repair.centring import COMPACT, spectrum_centre
 
@@ -61,7 +62,7 @@ def _centred_dopplers(height: Tensor, place: Tensor, dopplers: Tensor) -> Tensor
     """Return the Dopplers of the :func:`_peaks`, less the centre of each start's spectrum."""
     found = dopplers.gather(1, place.flatten(1)).view_as(place)
     grid = dopplers.repeat_interleave(place.shape[1], 0)
-    power = height.relu().flatten(0, 1).double()
+    power = widen(height.relu().flatten(0, 1))
     spectrum = torch.zeros_like(grid).scatter_add(1, place.flatten(0, 1), power)
     centre = spectrum_centre(spectrum, grid, COMPACT)
     return found - centre.view(*place.shape[:2], 1)
@@ -69,9 +70,9 @@ def _centred_dopplers(height: Tensor, place: Tensor, dopplers: Tensor) -> Tensor
 
 def _summed_steps(steps: Tensor, predecessors: Tensor) -> Tensor:
     """Return each sample's phase ``[user, group, time]``: the sum of the steps along its chain."""
-    eye = identity(predecessors.shape[1], torch.float64, predecessors.device)
-    chains = torch.linalg.solve_triangular(eye - predecessors.double(), eye, upper=True)
-    return steps.angle().double() @ chains
+    eye = identity(predecessors.shape[1], wide_real(), predecessors.device)
+    chains = torch.linalg.solve_triangular(eye - widen(predecessors), eye, upper=True)
+    return widen(steps.angle()) @ chains
 
 
 def initial_turns(
@@ -112,4 +113,4 @@ def initial_turns(
         found = _centred_dopplers(height, place, dopplers)
         undone = phasor(-found[..., None] * lags[:, None, None], x.dtype)
         steps = unit_phase(torch.einsum("ubgt,ukbt->ukgt", weighted, undone))  # (3)
-    return phasor(_summed_steps(steps[:, 0], predecessors) / -math.tau, torch.complex128)
+    return phasor(_summed_steps(steps[:, 0], predecessors) / -math.tau, wide_complex())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, nonzero, phasor, rescale, unit_phase
+from padtorch.core.precision import widen
 from padtorch.functional.bins.transform import Grid, to_angle_delay
 from padtorch.functional.linalg.solvers import regularize, solve
 from padtorch.functional.repair.timing import band_position, best_timing
@@ -58,7 +59,7 @@ def align_to(
     miss = _to_bins(expected - data, grid)
     weight = _misses(_to_bins(expected, grid), miss, noise)[0].rsqrt()[:, :, None]
     rows = rescale(torch.stack([by_phase, by_slope, miss], 2), weight)
-    gram = (rows.flatten(3).conj() @ rows.flatten(3).mT).real.double()
+    gram = widen((rows.flatten(3).conj() @ rows.flatten(3).mT).real)
     phase, slope = solve(regularize(gram[..., :2, :2]), gram[..., :2, 2:]).unbind(-2)
     return data * phasor((phase + slope * position) / math.tau, data.dtype)[:, :, None, None]
 

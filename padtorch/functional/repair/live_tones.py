@@ -16,10 +16,10 @@ from padtorch.core.elementary import (
     phasor,
     rescale,
     unit_phase,
-    widen,
 )
 from padtorch.core.history import History
 from padtorch.core.neighbours import previous_seen
+from padtorch.core.precision import widen
 from padtorch.functional.repair.timing import band_position, peak_timing
 
 Tones = Tensor | Sequence[int]
@@ -67,7 +67,7 @@ def _find_live(x: Tensor, seen: Tensor, per_antenna: bool) -> Tensor:
     more than they do. A tone of weak noise does no harm, and counts as live.
     """
     x = x.detach()
-    power = abs2(x).mean((1, 2)).double()
+    power = widen(abs2(x).mean((1, 2)))
     ceiling = torch.where(power > 0, power, torch.nan).nanquantile(0.75, -1, keepdim=True)
     matched = _match_samples(x, seen, 1 / nonzero(power.maximum(ceiling.nan_to_num())), per_antenna)
     before, counts = _previous(matched, seen)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from padtorch.core.frame import apply_taps, as_series, map_histories
 from padtorch.core.history import History
+from padtorch.core.precision import wide_real
 from padtorch.functional.doppler.entries import Entries, fit_entries
 from padtorch.functional.doppler.model import filling_taps, fit_even_spectrum
 from padtorch.functional.linalg.gram import time_gram
@@ -95,7 +96,7 @@ def resampled(given: History, count: int, max_doppler: float | None = None) -> T
     def fill(chunk: History) -> list[Tensor]:
         entries = Entries.of(chunk)
         model = fit_entries(chunk, entries, max_doppler, jumps=False)[0].model
-        at = torch.arange(1 - count, 1, dtype=torch.float64, device=chunk.data.device)
+        at = torch.arange(1 - count, 1, dtype=wide_real(), device=chunk.data.device)
         even = entries.filter(filling_taps(model, at, entries.seen))
         return [nearest_observed_tone(even, chunk.mask.any(1, keepdim=True))]
 

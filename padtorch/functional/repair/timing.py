@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from padtorch.core.elementary import abs2, nonzero, phasor, widen
+from padtorch.core.elementary import abs2, nonzero, phasor
 from padtorch.core.neighbours import newest_seen
+from padtorch.core.precision import wide_real, widen
 
 _OVERSAMPLING = 8
 _NEWTON_STEPS = 3
@@ -15,7 +16,7 @@ _FINE = 32  # Points to a tap, at which magnitudes are matched.
 
 def band_position(count: int, device: torch.device) -> Tensor:
     """Return each subcarrier's distance from the centre, as a share of the band."""
-    return (torch.arange(count, dtype=torch.float64, device=device) - count // 2) / count
+    return (torch.arange(count, dtype=wide_real(), device=device) - count // 2) / count
 
 
 def peak_timing(products: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ def peak_timing(products: Tensor) -> Tensor:
     """
     size = _OVERSAMPLING * products.shape[-1]
     peak = abs2(torch.fft.fft(products.detach(), size)).sum(-2).argmax(-1)
-    return ((peak + size // 2) % size - size // 2).double() / _OVERSAMPLING
+    return widen((peak + size // 2) % size - size // 2) / _OVERSAMPLING
 
 
 def match_timing(beams: Tensor, present: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ def match_timing(beams: Tensor, present: Tensor) -> Tensor:
     magnitude = abs2(torch.fft.ifft(beams.detach(), 2 * tones)).sum(2).sqrt()
     spectra = torch.fft.rfft(magnitude)[..., :tones]
     spectra, size = spectra * (torch.arange(tones, device=beams.device) > 0), _FINE * tones
-    shifts = torch.fft.fftfreq(size, 1 / tones, dtype=torch.float64, device=beams.device)
+    shifts = torch.fft.fftfreq(size, 1 / tones, dtype=wide_real(), device=beams.device)
     share = torch.arange(tones, device=beams.device) / tones
     newest = newest_seen(present > 0).view(-1, 1, 1, 1)
     reference = spectra.gather(1, newest.expand(-1, 1, *spectra.shape[2:]))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_choice, check_int
+from padtorch.core.precision import widen
 from padtorch.functional.bins.delay_filter import keep_delay_subspace
 from padtorch.functional.bins.grid_shift import MAX_GRIDS, ShiftedGrid, over_grids
 from padtorch.functional.bins.pooling import group_bins, working_memory
@@ -184,7 +185,7 @@ class Hybrid(LearnedPredictor):
         log_loads: Tensor,
     ) -> Tensor:
         """Return the Wiener taps ``[user, filter, samples, steps]`` for the network's answer."""
-        spectrum, loads = log_spectrum.double().softmax(-1), log_loads.double().exp()
+        spectrum, loads = widen(log_spectrum).softmax(-1), widen(log_loads).exp()
         load = bins.noise * loads[..., 0] + bins.model_error * loads[..., 1]
 
         def correlation(count: int, first: float) -> Tensor:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import abs2, rescale, unit_phase
+from padtorch.core.precision import by_precision, wide_real
 from padtorch.functional.bins.model_error import ModelError, estimate_model_error
 from padtorch.functional.bins.pooling import BinStatistics
 from padtorch.functional.doppler.grid import exponentials, lag_spectrum
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
-from padtorch.functional.linalg.solvers import inverse
+from padtorch.functional.linalg.solvers import inverse, relative_ridge
 from padtorch.functional.linalg.unitary import unitary_lag_sums, unitary_transform
 from padtorch.functional.pooled_pad import DEFAULT_POOLING
 
@@ -42,7 +43,7 @@ class Features(NamedTuple):
 
 def doppler_offsets(lines: int, device: torch.device) -> Tensor:
     """Return offsets from a bin's mean Doppler: they span the band, most densely near zero."""
-    even = (torch.arange(lines, dtype=torch.float64, device=device) - lines // 2) / lines
+    even = (torch.arange(lines, dtype=wide_real(), device=device) - lines // 2) / lines
     return even * (0.35 + 2.6 * even.square())
 
 
@@ -94,9 +95,11 @@ def bin_features(
         torch.zeros_like(power) if model_error is None else model_error.variance / pooled_power
     )
 
+    least = by_precision(_MIN_NOISE, 2 * relative_ridge(samples))
+
     def capon(form: Tensor, load: Tensor, level: Tensor) -> Tensor:
         size = form.shape[-1]
-        sums = unitary_lag_sums(inverse(add_diagonal(form, load + _MIN_NOISE * level)))
+        sums = unitary_lag_sums(inverse(add_diagonal(form, load + least * level)))
         sums = rescale(sums, level[..., None] / size).expand(*power.shape, -1)
         return torch.nn.functional.pad(sums, (0, samples - size))
 
@@ -112,7 +115,9 @@ def bin_features(
         periodogram(own_sums),
         periodogram(pooled_sums),
     ]
-    spectra = lag_spectrum(torch.stack(sums, -2) * uncentre[..., None, :], offsets)
+    centred = torch.stack(sums, -2) * uncentre[..., None, :]
+    rounding = by_precision(0, 2e-7) * centred.real[..., :1]  # A valley may come out below zero.
+    spectra = lag_spectrum(centred, offsets).maximum(rounding)
     inverted = 1 - 2 * (torch.arange(SPECTRA, device=offsets.device)[:, None] < 3)  # Capon's are.
     spectra = spectra.to(precision).clamp(min=1e-14).log() * (inverted.to(precision) / LOG_SCALE)
     scalars = [

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from padtorch.channel import PanelArray
 from padtorch.core.checks import Horizon, check_choice, check_int, whole_steps
 from padtorch.core.chunks import map_chunks
-from padtorch.core.elementary import columns, widen
+from padtorch.core.elementary import columns
 from padtorch.core.frame import as_series
+from padtorch.core.precision import widen
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_count, bin_power
 from padtorch.functional.bins.transform import Grid, from_angle_delay, to_angle_delay

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import as_real, nonzero, unit_phase
+from padtorch.core.precision import widen
 from padtorch.functional.doppler.grid import exponentials
 from padtorch.functional.linalg.gram import forward_backward, lag_sums, mean_diagonal, time_gram
 
@@ -54,5 +55,5 @@ def extend_series(
     features = torch.cat([as_real(centred * phase.conj()).to(precision), context], -1)
 
     outputs = network(features)
-    future = torch.view_as_complex(outputs.double().unflatten(-1, (-1, 2))) * phase
+    future = torch.view_as_complex(widen(outputs).unflatten(-1, (-1, 2))) * phase
     return future * (turn[..., samples:] * level.sqrt() * (power > 0)[..., None])[:, :, None]

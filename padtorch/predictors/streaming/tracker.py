@@ -12,7 +12,7 @@ from padtorch.core.checks import Horizon, ShortHistoryError, check_int
 from padtorch.core.chunks import chunk_size
 from padtorch.core.elementary import constant
 from padtorch.core.history import Forecast
-from padtorch.core.precision import without_autocast
+from padtorch.core.precision import always_mixed, without_autocast
 from padtorch.core.records import Soundings, put, row_index, take
 from padtorch.core.threads import may_hand_over, run_on_workers
 from padtorch.functional.doppler.unknown import with_unknown
@@ -91,6 +91,8 @@ class Tracker(Cell):
     def _settings(self) -> dict[str, Any]:
         own = {"grid": self.array.grid, "align": self.align, "max_paths": self.max_paths}
         return super()._settings() | own | ({"per_rx": True} if self.per_rx else {})
+
+    push, _run = always_mixed(Cell.push), always_mixed(Cell._run)
 
     def _new_rows(self, count: int, sample: Tensor) -> list[Any]:
         kept = self._tracks.point_power.shape[1] if self._records else 0  # An old state has more.
