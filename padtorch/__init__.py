@@ -33,6 +33,7 @@ from padtorch.io import (
 )
 from padtorch.io.options import Repairs
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
+from padtorch.onnx.exporting import export_onnx
 from padtorch.predictors import (
     CNN,
     GRU,
@@ -121,6 +122,7 @@ __all__ = [
     "build_predictor",
     "chunk_memory",
     "estimate_response",
+    "export_onnx",
     "ezf_rate",
     "from_axes",
     "functional",

@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 # Each may import those before it.
 LAYERS = ["core", *(f"functional.{x}" for x in ("linalg", "bins", "doppler", "paths", "repair"))]
 LAYERS += ["functional.calibration", "functional", "channel", "metrics", "io", "jobs"]
-LAYERS += ["predictors", "task"]
+LAYERS += ["predictors", "onnx", "task"]
 LAYERS += ["data", *(f"evaluation.{x}" for x in ("reporting", "diagnosing", "running"))]
 LAYERS += ["evaluation", "training", "commands", "cli"]
 

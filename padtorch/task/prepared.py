@@ -71,8 +71,10 @@ class Prepared(NamedTuple):
 
     def widened(self) -> "Prepared":
         """Return the drop in double precision."""
-        history = self.given.history._replace(data=self.given.history.data.cdouble())
-        window = self.window._replace(history=history.data, target=self.window.target.cdouble())
+        history = self.given.history._replace(data=self.given.history.data.to(torch.complex128))
+        window = self.window._replace(
+            history=history.data, target=self.window.target.to(torch.complex128)
+        )
         return self._replace(window=window, given=self.given._replace(history=history))
 
     def given_to(self, entrant: Entrant) -> Repaired:

@@ -15,7 +15,7 @@ from torch import Tensor
 from padtorch.core.checks import check_share
 from padtorch.core.constants import identity
 from padtorch.core.elementary import nonzero
-from padtorch.core.precision import by_precision, wide_complex, wide_real
+from padtorch.core.precision import by_precision, is_single, wide_complex, wide_real
 from padtorch.functional.linalg.gram import add_diagonal, mean_diagonal
 
 RELATIVE_RIDGE = 1e-13
@@ -36,12 +36,20 @@ def regularize(gram: Tensor, load: Tensor | float = 0.0) -> Tensor:
     return add_diagonal(gram, nonzero(ridge * mean_diagonal(gram) + load))
 
 
+def _is_exported() -> bool:
+    """In ONNX each row of a sweep is several operations, and a whitening takes just one sweep."""
+    return is_single() and torch.compiler.is_compiling()
+
+
 def _avoids_lu(matrix: Tensor) -> bool:
-    return not matrix.is_cpu or matrix.shape[-1] > _LARGEST_CPU_LU
+    return _is_exported() or not matrix.is_cpu or matrix.shape[-1] > _LARGEST_CPU_LU
 
 
 def solve(matrix: Tensor, rhs: Tensor) -> Tensor:
     """Solve a positive definite ``[..., n, n]`` for ``[..., n, k]``."""
+    if _is_exported():
+        whiten = whitening(matrix)
+        return whiten.mH @ (whiten @ rhs)
     if _avoids_lu(matrix) and matrix.shape[-1] > _LARGEST_LU:
         return solve_factored(factorize(matrix), rhs)
     return torch.linalg.solve_ex(matrix, rhs)[0]
