@@ -29,6 +29,8 @@ def each(pages):
 @pytest.mark.usefixtures("quick_export")
 def test_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "onnx":
+        pytest.importorskip("onnxscript")
     names = {}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), names)
@@ -40,6 +42,8 @@ def test_a_how_to_ends_in_the_number_that_it_names(page, padtorch, capsys):
     text, names = page.read_text("utf-8"), {}
     if "from sionna" in text:
         pytest.importorskip("sionna")
+    if "import onnxruntime" in text:
+        pytest.importorskip("onnxscript")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from padtorch.core.constants import built_once, may_take_shortcut
-from padtorch.core.precision import wide_real
+from padtorch.core.precision import is_single, wide_real
 
+# A gradient divides by the square of a divisor. Beside data of unit size, a smaller one than this
+# is rounding, and its square would leave single precision's range.
+_LEAST_DIVISOR = 1e-17
 _SAFE_OCTAVES = 64  # A mean power this near to 1 has lost no square to the range of a float.
 
 
@@ -27,14 +30,21 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(real.square(), imag, imag)
 
 
+def _underflows_backwards(x: Tensor) -> bool:
+    return is_single() and x.requires_grad
+
+
 def nonzero(x: Tensor) -> Tensor:
     """Replace zeros by ones, to divide by: unlike an epsilon, this keeps scale invariance."""
-    return x.masked_fill(x.logical_not(), 1)
+    return x.masked_fill(
+        x.abs() < _LEAST_DIVISOR if _underflows_backwards(x) else x.logical_not(), 1
+    )
 
 
 def unit_phase(x: Tensor) -> Tensor:
     """Return ``x / |x|``, and 1 where ``x`` is zero."""
-    x = torch.where(abs2(x) < torch.finfo(x.real.dtype).tiny, 1, x)
+    least = _LEAST_DIVISOR if _underflows_backwards(x) else torch.finfo(x.real.dtype).tiny
+    x = torch.where(abs2(x) < least, 1, x)
     return x * abs2(x).rsqrt()
 
 

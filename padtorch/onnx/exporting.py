@@ -120,7 +120,7 @@ def export_onnx(
             ``observed``, in their order or by name. The file's inputs get their shapes, and the
             names of the module's arguments.
         path: The file to write.
-        free_users: Let the first axis have any size, which takes about three times as long.
+        free_users: Let the first axis have any size, which takes two to three times as long.
         overwrite: Allow replacing the file.
     """
     _check_setting(module)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from padtorch.onnx import fourier, pairs, solves
-from padtorch.onnx.pairs import Pair, Planes, add, both_parts, each, product, scaled
+from padtorch.onnx.pairs import Pair, Planes, add, both_parts, product, scaled
 
 # These are linear in the arguments at these places together, so they act on each part alone.
 LINEAR = MappingProxyType(
@@ -16,7 +16,6 @@ LINEAR = MappingProxyType(
         (
             *(
                 "view",
-                "_unsafe_view",
                 "permute",
                 "expand",
                 "unsqueeze",
@@ -25,12 +24,12 @@ LINEAR = MappingProxyType(
                 "flip",
             ),
             *("slice", "select", "unbind", "split_with_sizes", "unfold", "diagonal"),
-            *("gather", "index", "index_select", "sum", "mean", "cumsum", "neg", "_neg_view"),
+            *("gather", "index", "index_select", "sum", "mean", "cumsum", "neg"),
             *("clone", "alias", "cat", "scalar_tensor"),
         ),
         (0,),
     )
-    | dict.fromkeys(("copy", "slice_scatter", "select_scatter", "diagonal_scatter"), (0, 1))
+    | dict.fromkeys(("copy", "slice_scatter", "diagonal_scatter"), (0, 1))
     | dict.fromkeys(("scatter", "scatter_add"), (0, 3))
     | dict.fromkeys(("constant_pad_nd", "index_put"), (0, 2))
     | {"where": (1, 2), "full": (1,), "full_like": (0, 1), "empty": ()}
@@ -52,22 +51,8 @@ def _differs(a: Any, b: Any) -> Tensor:
     return (p != r) | (q != s)
 
 
-def _sign(x: Pair) -> Pair:
-    size = pairs.magnitude(x)
-    return pairs.divide(x, torch.where(size == 0, 1.0, size))
-
-
 def _added_product(c: Any, a: Any, b: Any, beta: complex = 1, alpha: complex = 1) -> Any:
     return add(scaled(c, beta), product(a, b, torch.matmul), alpha)
-
-
-def _convolution(x: Any, weight: Any, bias: Any, *options: Any) -> Pair:
-    found = product(x, weight, lambda a, b: torch.convolution(a, b, None, *options))
-    return (
-        found
-        if bias is None
-        else add(found, each(lambda b: b.view(-1, *[1] * (x.re.ndim - 2)), bias))
-    )
 
 
 def _norm(x: Pair, *options: Any, **named: Any) -> Tensor:
@@ -94,10 +79,8 @@ COMPLEX: MappingProxyType[str, Callable[..., Any]] = MappingProxyType(
         "reciprocal": pairs.reciprocal,
         **dict.fromkeys(("matmul", "bmm", "mm"), lambda a, b: product(a, b, torch.matmul)),
         "addmm": _added_product,
-        "convolution": _convolution,
         "abs": pairs.magnitude,
         "angle": pairs.angle,
-        "sgn": _sign,
         "exp": pairs.exponential,
         "log": pairs.logarithm,
         "pow": pairs.power,
@@ -181,7 +164,6 @@ def _viewed(x: Tensor, shape: Sequence[int]) -> Tensor:
 REAL: MappingProxyType[str, Callable[..., Any]] = MappingProxyType(
     {
         "view": _viewed,
-        "_unsafe_view": _viewed,
         "_neg_view": torch.neg,
         "copy": lambda x, source, non_blocking=False: source.to(x.dtype).expand_as(x),
         "scatter": _scattering(torch.scatter),

@@ -58,7 +58,7 @@ def _tidy(model: Any) -> None:
 
 
 def _rename(graph: Any) -> None:
-    """Number the inner values, whose shapes a runtime infers anew, and call a free axis ``users``."""
+    """Number the inner values, whose shapes a runtime infers anew. Call a free axis ``users``."""
     ends, made = [*graph.inputs, *graph.outputs], [x for node in graph for x in node.outputs]
     for number, value in enumerate([*graph.initializers.values(), *made]):
         value.name = value.name if value in ends else f"v.{number}"

@@ -124,6 +124,30 @@ def test_a_free_number_of_users(build, tmp_path):
     )
 
 
+@slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pt.AlongFrequency(ARRAY, 2, frequencies=range(20, 24)),
+        lambda: pt.Calibrated(pt.NearestTone(pt.HoldLast(1), [3.2, 25]), RESPONSE),
+        lambda: pt.PAD(ARRAY, 2, energy=0.99),
+        lambda: pt.VectorProny(2, fit="subcarrier"),
+        lambda: pt.FIRWiener(2, model="jakes", speed_kmh=30.0),
+        lambda: pt.PooledPAD(ARRAY, 2, learnable=True, grids=2),
+        lambda: pt.Aligned(pt.HoldLast(1), per_antenna=True),
+        lambda: pt.Aligned(pt.HoldLast(1), per_rx=True, tones=range(2, 18)),
+        lambda: pt.Aligned(pt.HoldLast(1), per_tone=True),
+    ],
+    ids=["along", "nearest", "energy", "fit", "jakes", "grids", "antenna", "rx", "tone"],
+)
+def test_other_predictors_and_options(build, tmp_path):
+    predictor, history = build(), channel(2, 8, seed=1)
+    pt.export_onnx(predictor, channel(2, 8), tmp_path / "model.onnx")
+    assert_portable(tmp_path / "model.onnx")
+    found = future_of(loaded(tmp_path / "model.onnx")(history=history))
+    assert pt.nmse(found, predictor(history)) < -35
+
+
 class Mine(nn.Module):
     """A user's network, with a complex weight, dropout, and a second input and output."""
 

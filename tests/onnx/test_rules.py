@@ -12,7 +12,6 @@ from padtorch.onnx import lowering, rules
 from tests.helpers import seeded, white
 from tests.onnx.helpers import assert_portable, loaded, stored
 
-aten = torch.ops.aten
 real = torch.view_as_real
 
 
@@ -34,7 +33,7 @@ def whitened(x, rhs):
 # points on the axes, and `t` has ties.
 CASES = {
     "views": lambda x: x.a.permute(2, 0, 1).reshape(4, 12)[1:, ::2].unsqueeze(0).squeeze(0)[1],
-    "unsafe view": lambda x: aten._unsafe_view(x.a.clone(), [12, 4]),
+    "empty": lambda x: x.a.new_empty(3, 4).copy_(x.b[0, 0]),
     "copies": lambda x: x.a[:1].expand(2, 4, 4).repeat(1, 2, 1).flip(1).detach(),
     "splits": lambda x: x.a.split([1, 3], 1)[1][:, 1] + x.a.unbind(2)[3],
     "unfold": lambda x: x.a.unfold(1, 2, 1),
