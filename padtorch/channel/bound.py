@@ -50,11 +50,8 @@ def _amplitudes(overlap: Tensor, gain: Tensor, matched: Tensor, noise: float) ->
     variance = rotated.diagonal(dim1=-2, dim2=-1)
     if (rotated - variance.diag_embed()).abs().max() < 1e-9 * variance.max():
         # With upright arrays one basis decouples the polarisations, and they come in equal pairs.
-        loads, basis, found = (
-            (noise / variance.clamp(min=1e-30)).unbind(-1),
-            basis.to(matched.dtype),
-            [],
-        )
+        loads, found = (noise / variance.clamp(min=1e-30)).unbind(-1), []
+        basis = basis.to(matched.dtype)
         for at, rhs in enumerate((matched @ basis).unbind(-1)):
             if at == 0 or not torch.allclose(loads[at], loads[at - 1], rtol=1e-9, atol=0):
                 factor = _factorize(overlap, loads[at])

@@ -127,12 +127,8 @@ class Cutter:
         if observed is not None and observed.ndim == 5:  # Each user has its own.
             observed = torch.cat(masks)
         newest = slots[:, [count - 1 for count in self.counts], None]
-        return (
-            slots,
-            (newest + always_mixed(constant)(self.steps, device)).flatten(1),
-            times,
-            observed,
-        )
+        steps = always_mixed(constant)(self.steps, device)
+        return slots, (newest + steps).flatten(1), times, observed
 
     def from_rays(
         self, model: CDL, rays: Rays, generators: Sequence[torch.Generator], far: Rays | None = None

@@ -91,9 +91,8 @@ def _file(module: Named, example: Mapping[str, Tensor], free: Mapping[str, bool]
         program = torch.export.export(module, inputs, dynamic_shapes=shapes)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)  # From torch's own copies.
-        real = torch.export.export(
-            Lowered(program), (*map(as_stored, inputs),), dynamic_shapes=shapes
-        )
+        stored = tuple(map(as_stored, inputs))
+        real = torch.export.export(Lowered(program), stored, dynamic_shapes=shapes)
         outputs = [f"{name}_out" if name in example else name for name in names]
         return translated(real, list(example), outputs)
 

@@ -51,6 +51,13 @@ def _on_parts(operation: Callable[..., Any], places: Sequence[int], args: Any, k
     return tree_map(Pair, on("re"), on("im"))
 
 
+def _has_rule(name: str, args: Any, kwargs: Any, on_complex: bool) -> bool:
+    """Tell whether an operation may run on the parts, or as it is. None may read raw memory."""
+    if name.startswith("as_strided") or any(isinstance(x, torch.dtype) for x in args):
+        return False
+    return not on_complex or (name in rules.LINEAR and "reduce" not in kwargs)
+
+
 def _lowered(target: Any, args: Any, kwargs: Any, gives_complex: bool) -> Any:
     """Do one operation of ATen."""
     name = target.overloadpacket.__name__
@@ -63,16 +70,12 @@ def _lowered(target: Any, args: Any, kwargs: Any, gives_complex: bool) -> Any:
     on_complex = gives_complex or _is_complex((args, kwargs))
     if on_complex and name in rules.COMPLEX and not kwargs.get("rounding_mode"):
         return rules.COMPLEX[name](*args, **kwargs)
-    real, kwargs = rules.REAL.get(name, target), tree_map_only(torch.dtype, narrowed, kwargs)
-    if (
-        not on_complex
-        and name not in rules.REFUSED
-        and not any(isinstance(x, torch.dtype) for x in args)
-    ):
-        return real(*args, **kwargs)
-    if not on_complex or name not in rules.LINEAR or "reduce" in kwargs:
+    if not _has_rule(name, args, kwargs, on_complex):
         raise no_rule(target, on_complex)
-    return _on_parts(real, rules.LINEAR[name], args, kwargs)
+    real, kwargs = rules.REAL.get(name, target), tree_map_only(torch.dtype, narrowed, kwargs)
+    return (
+        _on_parts(real, rules.LINEAR[name], args, kwargs) if on_complex else real(*args, **kwargs)
+    )
 
 
 def _factored_matrix(node: fx.Node) -> Any:
@@ -120,12 +123,8 @@ class Lowered(nn.Module):
         for node in self.nodes[:-1]:
             if node.op == "call_function":
                 values[node] = self._call(node, values)
-            else:
-                x = (
-                    next(given)
-                    if node.op == "placeholder"
-                    else getattr(self, f"stored_{node.name}")
-                )
-                values[node] = Pair.unstacked(x) if _is_complex(node.meta["val"]) else x
+                continue
+            x = getattr(self, f"stored_{node.name}") if node.op == "get_attr" else next(given)
+            values[node] = Pair.unstacked(x) if _is_complex(node.meta["val"]) else x
         outputs = (values[node] for node in self.nodes[-1].args[0])
         return [x.stacked if isinstance(x, Pair) else x for x in outputs]

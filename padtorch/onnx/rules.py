@@ -36,10 +36,6 @@ LINEAR = MappingProxyType(
 )
 
 
-# These depend on the layout in memory, which the rules do not keep.
-REFUSED = ("as_strided", "as_strided_scatter")
-
-
 def _converted(x: Any, dtype: torch.dtype | None = None, **_: Any) -> Any:
     if dtype is None or dtype.is_complex:
         return Pair(*both_parts(x))

@@ -48,6 +48,12 @@ def _by_position(module: nn.Module, given: Sequence[Any]) -> list[tuple[str, Any
     return list(zip(names, given, strict=False))
 
 
+def _by_name(module: nn.Module, given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Put them in the order of the module's arguments."""
+    ordered = {name: given[name] for name in arguments_of(module) if name in given}
+    return list((ordered | dict(given)).items())
+
+
 def named_inputs(module: nn.Module, inputs: Inputs) -> dict[str, Tensor]:
     """Return the example's tensors by the names of the module's arguments."""
     inputs = [inputs] if isinstance(inputs, Tensor) else inputs
@@ -55,7 +61,9 @@ def named_inputs(module: nn.Module, inputs: Inputs) -> dict[str, Tensor]:
         raise TypeError(
             f"inputs must be a tuple of tensors, such as (history,), found {inputs!r:.60}"
         )
-    named = inputs.items() if isinstance(inputs, Mapping) else _by_position(module, inputs)
+    named = (
+        _by_name(module, inputs) if isinstance(inputs, Mapping) else _by_position(module, inputs)
+    )
     found = {name: x for name, x in named if x is not None}
     for name, x in found.items():
         if not isinstance(x, Tensor):
@@ -105,10 +113,7 @@ def _named_outputs(found: Any) -> dict[str, Tensor]:
         return {"future": found.mean, "error": found.error}
     outputs = {}
     for path, x in tree_flatten_with_path(found)[0]:
-        keys = (
-            str(getattr(key, "key", getattr(key, "name", getattr(key, "idx", key)))) for key in path
-        )
-        name = "_".join(keys)
+        name = "_".join(str(key).strip(".[]'") for key in path)
         if isinstance(x, Tensor):
             outputs[f"output_{name}" if name[:1].isdigit() else name] = x
     if not outputs:

@@ -97,12 +97,12 @@ def test_aligned_and_calibrated_with_a_sounding(build, hops, tmp_path):
     pt.export_onnx(predictor, tuple(sounded(0, hops)[0].values()), tmp_path / "model.onnx")
     assert_portable(tmp_path / "model.onnx")
     given, future = sounded(1, hops)
-    found, expected = loaded(tmp_path / "model.onnx")(**given), predictor(**given)
-    errors = [pt.aligned_nmse(x, future).item() for x in (future_of(found), expected)]
-    assert errors[0] == pytest.approx(errors[1], abs=0.2)
-    assert errors[0] < -5
-    if "error" in found:
-        assert_near(found["error"], predictor.forecast(**given).error, 0.05)
+    found = loaded(tmp_path / "model.onnx")(**given)
+    assert pt.aligned_nmse(future_of(found), future) < -15
+    with pt.precision("single"):
+        assert pt.nmse(future_of(found), predictor(**given)) < -40
+        if "error" in found:
+            assert_near(found["error"], predictor.forecast(**given).error, 0.01)
 
 
 @slow
@@ -165,7 +165,8 @@ class Mine(nn.Module):
 
 def test_a_users_network_with_a_free_number_of_users(tmp_path):
     mine, path = Mine(), tmp_path / "mine.onnx"
-    pt.export_onnx(mine, (channel(1, 3), torch.ones(1).double()), path, free_users=True)
+    example = {"speed": torch.ones(1).double(), "history": channel(1, 3)}
+    pt.export_onnx(mine, example, path, free_users=True)
     assert mine.training
     assert {x.type.tensor_type.shape.dim[0].dim_param for x in assert_portable(path).output} == {
         "users"
@@ -212,6 +213,7 @@ class Applying(nn.Module):
         (torch.tanh, "aten.tanh.default on complex"),
         (torch.linalg.svdvals, "aten._linalg_svd.default on complex"),
         (lambda x: torch.linalg.eigvalsh(x.real[..., :16]), "aten._linalg_eigh"),
+        (lambda x: x.real.contiguous().view(torch.int32), "aten.view.dtype"),
         (lambda x: x.real + torch.randn(20), "output future differs from the module's"),
         (lambda x: x.real.double() + 1e9 - 1e9, "output future differs from the module's"),
     ],

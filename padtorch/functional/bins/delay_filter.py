@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from padtorch.core.elementary import rescale
-from padtorch.core.precision import widen
+from padtorch.core.precision import by_precision, is_single, widen
 from padtorch.functional.linalg.gram import add_diagonal, hermitian_part, mean_diagonal
 from padtorch.functional.linalg.solvers import cholesky_inverse, solve
 
@@ -24,6 +24,20 @@ def _thinned(past: Tensor, stride: int, seen: Tensor | None) -> Tensor:
     ranks = samples - 1 - ages * seen.sum(1, keepdim=True).long() // samples
     users = torch.arange(past.shape[0], device=past.device)[:, None]
     return past[users, seen_last.gather(1, ranks)]
+
+
+def _rejection(ratio: Tensor) -> Tensor:
+    """Return ``(I + X^2)^-1`` for ``X = R / a``, which is ``I - R^2 / (R^2 + a^2)``.
+
+    Single precision has too few digits for that square. With ``P = (I + X)^-1``, the same is
+    ``P^2 / (P^2 + (I - P)^2)``.
+    """
+    one = ratio.real.new_ones(())
+    if not is_single():
+        return cholesky_inverse(add_diagonal(ratio @ ratio, one))
+    damped = cholesky_inverse(add_diagonal(ratio, one))
+    squared = damped @ damped
+    return solve(add_diagonal(2 * (squared - damped), one), squared)
 
 
 def keep_delay_subspace(
@@ -56,12 +70,9 @@ def keep_delay_subspace(
 
     rows = split(past)
     gram = rows.mH @ rows
-    level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + 1e-6 * mean_diagonal(gram)
+    rounding = by_precision(1e-6, 2e-5) * mean_diagonal(gram)
+    level = (2 * snapshots * noise).to(past.real.dtype)[:, None] + rounding
     ratio = rescale(widen(gram), (1 / widen(level))[..., None, None])
-    # With P = (I + R / a)^-1, the rest of the filter is P^2 / (P^2 + (I - P)^2). Unlike R^2, that
-    # needs no more digits than R has.
-    damped = cholesky_inverse(add_diagonal(hermitian_part(ratio), torch.ones_like(level)))
-    squared = damped @ damped
-    rejected = solve(add_diagonal(2 * (squared - damped), torch.ones_like(level)), squared)
+    rejected = _rejection(hermitian_part(ratio))  # A square would amplify uneven rounding.
     removed = split(future) @ rejected.to(future.dtype)
     return future - removed.transpose(1, 2).flatten(2)[..., :taps].reshape(future.shape)

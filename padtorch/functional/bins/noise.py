@@ -13,9 +13,14 @@ _FLOOR = 1e-16
 ASSUMED_NOISE = 5e-5  # Single precision cannot fit the filters that less noise would allow.
 
 
-def with_assumed_noise(gram: Tensor, power: Tensor) -> Tensor:
-    """Add to Gram matrices the noise that single precision assumes beside a mean ``power``."""
-    return add_diagonal(gram, ASSUMED_NOISE * power) if is_single() else gram
+def with_assumed_noise(gram: Tensor, power: Tensor, seen: Tensor | None = None) -> Tensor:
+    """Add the noise that single precision assumes beside a ``power``, to the samples ``seen``."""
+    if not is_single():
+        return gram
+    noise = ASSUMED_NOISE * power
+    if seen is None:
+        return add_diagonal(gram, noise)
+    return gram + (noise[..., None] * seen).diag_embed()
 
 
 def noise_power(

@@ -12,7 +12,8 @@ NEAR_ALIAS = 0.8  # With this, only strong data tells them apart.
 WIDEST = 3  # Times the band of even samples at the usual spacing; beyond it, noise finds room.
 _POINTS_PER_CELL = 16  # At fewer, the top of an alias could fall between two points and be missed.
 _COHERENCE = 2  # In lengths of the history without pauses: samples so far apart count 1 / e.
-_ROUNDING = 1e-9, 2e-6  # With this margin, a window that is flat at its peak counts as a peak too.
+# With this margin, in mixed and in single precision, a window that is flat at its peak has one too.
+_ROUNDING = 1e-9, 2e-6
 _LONG_PAUSE = 3.0  # Times the length of all that follows it.
 _ENOUGH_SAMPLES = 6  # So many after a pause carry a fit of their own.
 _WIDEST_COMB = 8  # That of NR's SRS. Copies nearer than it puts them are side lobes.

@@ -129,7 +129,8 @@ class _Grouped(NamedTuple):
     def unit(self, gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return Gram matrices and their noise as shares of their level, and that level."""
         noise = self.groups.stats.noise[:, None]
-        gram = with_assumed_noise(gram, mean_diagonal(self.groups.stats.user_gram)[:, None])
+        user_power = mean_diagonal(self.groups.stats.user_gram)[:, None]
+        gram = with_assumed_noise(gram, user_power, self.seen)
         level = mean_diagonal(gram) / self.share + noise
         return gram * (1 / level)[..., None, None], noise / level, level
 

@@ -73,8 +73,6 @@ def fit_entries(
     """Do :func:`fit_user` on each entry's own samples. Also return their power ``[user]``."""
     grams, seen = entries.grams()
     level = nonzero(mean_diagonal(grams).sum(1) / nonzero(seen.mean(-1).sum(1)))
-    unit, noise = (
-        with_assumed_noise(grams, level[:, None]) * (1 / level).view(-1, 1, 1, 1),
-        torch.full_like(level, by_precision(_NOISE, ASSUMED_NOISE)),
-    )
+    unit = with_assumed_noise(grams, level[:, None], seen) * (1 / level).view(-1, 1, 1, 1)
+    noise = torch.full_like(level, by_precision(_NOISE, ASSUMED_NOISE))
     return fit_user(history, unit, noise, seen, max_doppler, jumps), level

@@ -105,10 +105,9 @@ class DopplerModel(NamedTuple):
 
         A loading that only the model had would draw the spectrum to zero between its peaks.
         """
-        is_large = is_single() and self.loading is None  # A given one is in the Gram already.
-        load = (
-            self.least_loading() * mean_diagonal(gram).clamp(min=1) if is_large else 0.1 * _LOADING
-        )
+        load: Tensor | float = 0.1 * _LOADING
+        if is_single() and self.loading is None:  # A given one is in the Gram already.
+            load = self.least_loading() * mean_diagonal(gram).clamp(min=1)
         return factorize(regularize(gram, load)).flatten(0, 1)
 
     def _terms(self, seen: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
