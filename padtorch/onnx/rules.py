@@ -152,6 +152,13 @@ def _scattering(scatter: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return rule
 
 
+def _where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """ONNX Runtime has no ``Where`` for booleans."""
+    if a.dtype == b.dtype == torch.bool:
+        return (condition & a) | (~condition & b)
+    return torch.where(condition, a, b)
+
+
 def _viewed(x: Tensor, shape: Sequence[int]) -> Tensor:
     """A part need not have the strides that the complex tensor had."""
     return x.reshape(shape)
@@ -161,6 +168,7 @@ REAL: MappingProxyType[str, Callable[..., Any]] = MappingProxyType(
     {
         "view": _viewed,
         "_neg_view": torch.neg,
+        "where": _where,
         "copy": lambda x, source, non_blocking=False: source.to(x.dtype).expand_as(x),
         "scatter": _scattering(torch.scatter),
         "scatter_add": _scattering(torch.scatter_add),

@@ -47,6 +47,7 @@ CASES = {
     "scatter add": lambda x: x.a.scatter_add(2, x.i, x.b),
     "pad": lambda x: pad(pad(x.a, (1, -1)), (0, 0, 2, 0), value=3),
     "where": lambda x: torch.where(x.m, x.a, 1) + torch.where(x.m, x.r, x.b).masked_fill(~x.m, 2j),
+    "where on masks": lambda x: torch.where(x.m, x.t > 1, x.i[0] > 1),
     "filled": lambda x: torch.full((4,), 1 - 3j) + torch.full_like(x.a, 2) + x.a.new_zeros(4),
     "identity": lambda x: torch.eye(4, dtype=torch.complex128) + x.a.triu(1),
     "parts": lambda x: torch.complex(x.a.imag, x.r[0]) + x.a.conj().imag * x.b.real,
