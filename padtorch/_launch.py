@@ -34,7 +34,7 @@ if _is_command():
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     if sys.argv[1:2] != ["train"]:  # A job says in one line that a process is gone.
         os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
-    # Importing torch makes a million objects. Searching those for garbage, while they load and
+    # Importing torch makes very many objects. Searching those for garbage, while they load and
     # again at the end, takes a third of a short command's time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)

@@ -146,7 +146,7 @@ def _first_place(devices: int, nodes: int) -> tuple[Place, Any]:
     return place, _store(place, rank == 0)
 
 
-def _wanted(device: torch.device, devices: int | None, nodes: int) -> int | None:
+def _wanted(devices: int | None, nodes: int) -> int | None:
     """Return how many processes the options ask for, if they say."""
     check_int(nodes, "num_nodes")
     if devices is None:
@@ -168,7 +168,7 @@ def launched(
         arguments: Those of the command, for further processes.
         purpose: What a launcher's processes must share to be one job, such as the output's name.
     """
-    wanted, store = _wanted(device, devices, nodes), None
+    wanted, store = _wanted(devices, nodes), None
     children: dict[int, subprocess.Popen[bytes]] = {}
     with ExitStack() as held:
         if told := os.environ.get(_CHILD):

@@ -1,8 +1,8 @@
 """Cholesky's factorisation and forward substitution in ONNX's own operators, row by row.
 
 The rows are unrolled, since TensorRT wants the shapes in a loop to stay the same. Each kernel is
-one operation while torch traces, and becomes its rows only in the last step; that is ten times
-faster. All tensors are real, with one batch axis. An entry takes ``block`` numbers: 2 if complex.
+one operation while torch traces, and becomes its rows only in the last step, so that no row is
+traced. All tensors are real, with one batch axis. An entry takes ``block`` numbers: 2 if complex.
 """
 
 from collections.abc import Callable

@@ -204,8 +204,7 @@ def refine(
     model = flat = _flat_model(history, noise, overlap, band)
     offsets = start._replace(timing=torch.zeros_like(history.sample_times()))
     before, entries = offsets, present.sum(1) * math.prod(taylor.shape[2:5])
-    partial = history.observed is not None and math.prod(history.observed.shape[2:]) > 1
-    few = partial or math.prod(taylor.shape[3:5]) < _FEW_SERIES
+    few = history.is_partial() or math.prod(taylor.shape[3:5]) < _FEW_SERIES
     for at, loading in enumerate(_LOADINGS):
         if at > 1:
             before, offsets = offsets, _carried_on(offsets, before)
