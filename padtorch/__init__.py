@@ -69,7 +69,7 @@ from padtorch.predictors import (
     save_predictor,
 )
 
-_moved.register("core", "functional", "predictors")
+_moved.register("core", "functional", "io", "predictors")
 
 __version__ = "0.5.0"
 

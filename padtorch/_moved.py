@@ -60,6 +60,9 @@ _HOMES = MappingProxyType(
         "evaluation.running.sources": ["data.sources", "data.recorded"],
         "evaluation.sources": ["data.sources", "data.recorded"],
         "evaluation.running.exported": ["data.exported"],
+        "io.symptoms": ["io.checks.values", "io.checks.holes"],
+        "io.tone_order": ["io.checks.tone_order"],
+        "evaluation.diagnosing.antennas": ["io.checks.antennas"],
         "commands.config": ["io.config"],
         "training.split": ["data.split"],
     }

@@ -16,6 +16,7 @@ from padtorch.channel.windows import Cutter
 from padtorch.commands.jobs import add_job_arguments, block_items, processes, said_once, terms_of
 from padtorch.commands.options import require
 from padtorch.commands.predicting.blocks import Block, Histories, first_windows
+from padtorch.commands.predicting.exported import followed_task
 from padtorch.commands.predicting.futures import Futures
 from padtorch.commands.shared import (
     add_band_argument,
@@ -27,8 +28,11 @@ from padtorch.commands.shared import (
     progress_bar,
 )
 from padtorch.core.checks import band_tones, check_int, typed_steps
+from padtorch.data.exported import task_checksum
 from padtorch.io import ChannelFile, channel_writer
 from padtorch.io.atomic import check_not_input
+from padtorch.io.options import Repairs
+from padtorch.io.parts import TASK_KEY
 from padtorch.io.writer import check_output, is_scattered
 from padtorch.jobs.checksums import files_checksum, weights_checksum
 from padtorch.jobs.folder import Done, Terms
@@ -46,6 +50,7 @@ EXAMPLE = (
 COMMON = """output method horizon history stride axes variable times align fill_gaps calibrate
 device devices resume"""
 MAX_DEFAULT_HISTORY = 64
+_USUAL_HORIZON = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -62,9 +67,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--horizon",
-        type=int | float | list[int | float],
-        default=8,
-        help="Steps to predict: a count, a fractional step such as 2.5, or a list.",
+        type=int | float | list[int | float] | None,
+        help=f"Steps to predict: a count, a fractional step such as 2.5, or a list. By default "
+        f"{_USUAL_HORIZON}, or those of an exported file's task.",
     )
     parser.add_argument(
         "--history",
@@ -104,14 +109,20 @@ class _Prediction:
 
     def __init__(self, options: Namespace, device: torch.device) -> None:
         self.options, self.device, self.output = options, device, Path(options.output)
-        self.steps = typed_steps(options.horizon)
         self.file = file = open_file(options.file, options)
         read = [*file.paths, *options.configs, *weights_files([options.method, options.response])]
         check_not_input(self.output, read)
-        self.history, self.starts = _windows(options, file)
-        array, self.band = file.panel_array(), band_tones(options.target_band)
-        cutter = Cutter(Sounding(), self.history, self.steps, self.band)
-        task = Task.of(cutter, file, repairs=chosen_repairs(options))
+        self.exported = followed_task(options, file) if TASK_KEY in file.description else None
+        if self.exported is None:
+            self.history, self.starts = _windows(options, file)
+            self.steps = typed_steps(_USUAL_HORIZON if options.horizon is None else options.horizon)
+            cutter = Cutter(Sounding(), self.history, self.steps, band_tones(options.target_band))
+            task = Task.of(cutter, file, repairs=chosen_repairs(options))
+        else:
+            self.file = file = self.exported.soundings()
+            task, self.history, self.starts = self.exported.task, file.shape[1], range(1)
+            self.steps = typed_steps(self.exported.stored("steps", slice(1))[0].tolist())
+        array, self.band = file.panel_array(), task.frequencies
         self.entrant = Entrant(build_seeded(options.method, task, array, seed=0), task, array)
         self.entrant.module.to(device).eval()
         self.dtype = file.read(slice(1), slice(self.starts[0], self.starts[0] + 1)).dtype
@@ -127,7 +138,8 @@ class _Prediction:
         output_bytes = math.prod(self.layout.shape) * itemsize
         scattered = file.scattered or is_scattered(self.output, output_bytes)
         heard = partial(first_windows, file, self.starts[0], self.history, self.device)
-        response = response_for(entrant.task.repairs, entrant.array, heard)
+        repairs = Repairs() if self.exported else entrant.task.repairs  # Those are applied.
+        response = response_for(repairs, entrant.array, heard)
         return {
             "windows": block_items(self.options, window * itemsize, self.device, scattered),
             "response": None if response is None else to_plain(response.numpy(force=True)),
@@ -140,8 +152,11 @@ class _Prediction:
 
     def _writer(self, **options: Any) -> Any:
         file, array = self.file, self.entrant.array
+        band = self.band and (self.band[0], self.band[-1])
         about = {"method": self.options.method, "steps": self.steps, "history": self.history}
-        about |= {"array": array and asdict(array), "target_band": self.options.target_band}
+        about |= {"array": array and asdict(array), "target_band": band}
+        if TASK_KEY in file.description:
+            about["task_checksum"] = task_checksum(file)
         if file.order is not None:
             about["antenna_order"] = file.antenna_order
         options |= {
@@ -155,7 +170,11 @@ class _Prediction:
         histories = Histories(self.file, self.starts, self.history, job.plan["windows"])
         response = from_plain(job.plan["response"])
         response = None if response is None else torch.from_numpy(response).to(self.device)
-        futures = Futures(self.entrant, self.file, self.device, response)
+        task, array = self.entrant.task, self.entrant.array
+        repaired = partial(task.repaired, array=array, response=response)
+        if self.exported is not None:
+            repaired = partial(self.exported.repaired, task=task)
+        futures = Futures(self.entrant, self.file, self.device, repaired)
 
         def work(block: Block) -> Done:
             note = {"skipped": int((~block.live).sum()), "checksum": block.checksum}
@@ -169,7 +188,7 @@ class _Prediction:
                 len(histories),
                 work,
                 progress,
-                read=partial(histories.read, device=self.device, whole=not self.options.fill_gaps),
+                read=partial(histories.read, device=self.device, whole=not task.repairs.fill_gaps),
                 store=store,
                 is_same=lambda block, note: histories.checksum(block) == note["checksum"],
             )

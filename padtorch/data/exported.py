@@ -1,6 +1,8 @@
 """The users in a file from ``padtorch generate --split``: prepared already, for a recorded task."""
 
 import copy
+import json
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor
 
 from padtorch.channel.windows import Window
-from padtorch.core.history import Screened
+from padtorch.core.history import History, Screened
 from padtorch.core.notes import Note
 from padtorch.data.source import Source, Split
 from padtorch.data.sources import (
@@ -54,6 +56,13 @@ def task_record(source: CaseSource, split: Split, even: bool) -> dict[str, Any]:
     return {"case": record, "repairs": repairs.record(), **about} | (
         {"version": 5} if is_newer else {}
     )
+
+
+def task_checksum(file: ChannelFile) -> int:
+    """Return what tells an exported file from one of another task, split or seed."""
+    about = file.description[TASK_KEY]
+    task = item_settings(about["case"] | {"repairs": about["repairs"]})
+    return zlib.crc32(json.dumps([task, about["split"], about["seed"]], sort_keys=True).encode())
 
 
 def _changes(asked: Case, own: Case, whole: bool) -> list[str]:
@@ -129,7 +138,7 @@ class ExportedSource(CaseSource):
     def drop(self, split: Split, index: int, device: torch.device | str = "cpu") -> Prepared:
         self._require(split)
         window, task = self.window(split, index, torch.device(device)), self.task
-        return Prepared.of(window, task, self.array, self.repaired(window, task))
+        return Prepared.of(window, task, self.array, self.repaired(window.past, task))
 
     def _for_calibration(self) -> CaseSource:
         other = copy.copy(self)
@@ -155,7 +164,9 @@ class ExportedSource(CaseSource):
         return f"Training on {size} prepared users of {self.path.name}."
 
     def find_leaks(self, trained: Sequence[Trained], held_out: bool) -> list[Note]:
-        names = [row.name for row in trained if row.file == (self.path.name, self.origin.shape)]
+        """Weights of earlier releases know only the name and the shape of such a file."""
+        alike = self.path.name, self.origin.shape
+        names = [row.name for row in trained if row.file == alike and not row.fingerprints]
         text = f"was trained on a file of this name and shape; {UNUSED_SPLIT}"
         own = [Note("trained_on_file", f"{name} {text}") for name in names]
         return super().find_leaks(trained, held_out) or own
@@ -167,6 +178,15 @@ class ExportedSource(CaseSource):
             variable = self._variables.get(SOUNDED + name) or self._variables[name]
             rest = [slice(None)] * (len(variable.shape) - 2)
             return torch.from_numpy(variable.read((users, times, *rest)).copy())
+
+    def soundings(self) -> ChannelFile:
+        """Open the histories as they were sounded, also if the file has an even grid."""
+        with blame(self.path):
+            names = open_contents(self.path).variables
+        parts = {"variable": "history"} | ({} if self.task.gap is None else {"times": "times"})
+        parts |= {"observed": "observed"} if self._has_mask else {}
+        named: Any = {key: SOUNDED * (SOUNDED + x in names) + x for key, x in parts.items()}
+        return ChannelFile(self.path, period=1.0 if "times" in named else None, **named)
 
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
         task = self.task
@@ -182,9 +202,9 @@ class ExportedSource(CaseSource):
     def _measure(self, window: Window, generators: list[torch.Generator]) -> Window:
         return window
 
-    def repaired(self, window: Window, task: Task) -> Repaired:
+    def repaired(self, past: History, task: Task) -> Repaired:
         if task.repairs != self.repairs or not task.repairs.align:
-            return super().repaired(window, task)
-        history = Screened(*window.past.checked().without_lost())
-        whole = window.observed is None and history.mask.all()
+            return super().repaired(past, task)
+        history = Screened(*past.checked().without_lost())
+        whole = past.observed is None and history.mask.all()
         return Repaired(history._replace(observed=None) if whole else history)

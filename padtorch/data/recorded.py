@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from padtorch.channel.seeds import stream_generator
 from padtorch.core.checks import check_int, horizon_steps
 from padtorch.core.notes import Note
 from padtorch.data import measuring
 from padtorch.data.sources import CaseSource, Piece, Trained
 from padtorch.io.channel_file import ChannelFile
-from padtorch.io.fingerprints import decoded, fingerprints, overlap_note, tracks
+from padtorch.io.fingerprints import fingerprints, overlap_note, recognised, tracks
 from padtorch.io.windows import (
     file_cutter,
     furthest_steps,
@@ -52,8 +53,15 @@ class FileSource(CaseSource):
             file, case.cutter(file.description.get("sounded_tones")), case.horizon is None
         )
         self.file = self.origin = file
-        self._users, span = part or (file.live_users(case.users), range(file.shape[1]))
-        self._users, self._is_part = sorted(self._users), part is not None
+        most = None if file.random_drops else case.users
+        live, span = part or (file.live_users(most), range(file.shape[1]))
+        self._users, self._skipped = sorted(live), 0
+        if part is None:
+            self._skipped = (live[-1] + 1 if len(live) == most else file.shape[0]) - len(live)
+        if file.random_drops:
+            order = stream_generator(seed, "dataset", 0, 3)
+            places = torch.randperm(len(live), generator=order, device="cpu")[: case.users]
+            self._users = [self._users[at] for at in places.tolist()]
         super().__init__(case, seed, file.panel_array(), cutter, file.shape[2:], len(self._users))
         if self.per_drop > self.users:
             raise ValueError(
@@ -80,12 +88,14 @@ class FileSource(CaseSource):
             self.notes.append(
                 Note("short_horizon", f"The horizon is {len(cutter.steps)} samples: {why}.")
             )
-        self.horizon, self._looked_at = furthest_steps(file, cutter), self._users
+        for finding in file.unmended:
+            self.notes.append(Note(finding.code, f"{self.describe()}: {finding}."))
+        self.horizon = furthest_steps(file, cutter)
         self.tracks = tracks(self.fingerprints) if self.users > 1 else None
 
     @cached_property
     def fingerprints(self) -> np.ndarray:
-        """``[user, n]``. Reading them takes a pass over the file."""
+        """Those of its users. Reading them takes a pass over the file."""
         return fingerprints(self.file, self._users)
 
     def keep(self, starts: list[Sequence[int]]) -> None:
@@ -138,10 +148,8 @@ class FileSource(CaseSource):
         return self.file.path.name
 
     def settings(self) -> dict[str, Any]:
-        live = len(self._looked_at)
-        looked_at = self.file.shape[0] if live != self.case.users else self._looked_at[-1] + 1
-        skipped = 0 if self._is_part else looked_at - live
-        about = {"scenario": None, "file": self.describe(), "skipped_users": skipped}
+        about = {"scenario": None, "file": self.describe(), "skipped_users": self._skipped}
+        about |= {"random_drops": True} if self.file.random_drops else {}
         return super().settings() | about
 
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:
@@ -157,7 +165,7 @@ class FileSource(CaseSource):
         """Return each user's windows that lie ``gap`` samples from all that was trained on."""
         if not trained_on:
             return self.starts
-        seen, found = np.isin(self.fingerprints, decoded(trained_on)), list[Sequence[int]]()
+        seen, found = recognised(self.fingerprints, trained_on), list[Sequence[int]]()
         for starts, hits in zip(self.starts, map(np.flatnonzero, seen), strict=True):
             if len(hits):  # A fingerprint covers two samples.
                 first, last = hits[0] - gap - self.cutter.length, hits[-1] + 2 + gap
@@ -174,13 +182,17 @@ class FileSource(CaseSource):
                 f"{self.file.path}: no window lies outside the training data; evaluate on other "
                 "channels, or with more users or a smaller stride"
             )
+        text = "No fingerprint of a training sample was found, so all windows are scored."
         if _count(starts) < before:
             self.keep(starts)
             text = (
                 f"All methods are scored on the held-out part alone: {self.users * self.windows} "
-                f"of {before} windows, which none was trained on."
+                f"of {before} windows, in which no fingerprint of a training sample was found."
             )
-            self.notes.append(Note("held_out", text))
+        text += " A copy with added noise, or with other tones or antennas, would not be found."
+        if unchecked := ", ".join(row.name for row in trained if row.unchecked):
+            text += f" These have no fingerprints, and were not checked: {unchecked}."
+        self.notes.append(Note("held_out", text))
 
     def find_leaks(self, trained: Sequence[Trained], held_out: bool) -> list[Note]:
         if held_out:
@@ -192,6 +204,11 @@ class FileSource(CaseSource):
                     f"{row.name} was trained on {seen} of these {windows} windows, so its figures "
                     "are too good. Add held_out to score all methods only on the other windows."
                 )
+                if not recognised(self.fingerprints, row.fingerprints, by_content=True).any():
+                    text += (
+                        " Both files were generated with the same seed and model, so they share "
+                        "their users' rays; generate one with another seed."
+                    )
                 found.append(Note("trained_on_windows", text))
             elif not row.fingerprints and row.file == (self.describe(), self.file.shape):
                 text = (

@@ -122,7 +122,7 @@ class Source(ABC):
         return {**simulated, "channel": case.channel, **found}
 
     def fingerprints_of(self, split: Split) -> np.ndarray:
-        """Return ``[user, n]``, by which the samples of a user's file are recognised later."""
+        """Return those by which the users of a split are recognised later."""
         return fingerprints.NONE
 
     def _training_channels(self, size: int | None) -> str:

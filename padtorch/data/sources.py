@@ -29,6 +29,7 @@ from padtorch.core.notes import Note
 from padtorch.data import measuring
 from padtorch.data.source import Source, Split, function_name
 from padtorch.io.channel_file import ChannelFile
+from padtorch.io.fingerprints import drawn_key, recognised
 from padtorch.io.options import Repairs
 from padtorch.metrics.rate import check_users
 from padtorch.task import Repaired, Task
@@ -56,6 +57,7 @@ class Trained(NamedTuple):
     name: str
     fingerprints: Sequence[str] = ()
     file: tuple[str, tuple[int, ...]] | None = None  # Its name and shape.
+    unchecked: bool = False  # It has weights, and nothing tells that they have not seen a file.
 
 
 class CaseSource(Source):
@@ -141,11 +143,20 @@ class CaseSource(Source):
 
         With ``held_out``, a user's file first loses all that any of them was trained on.
         """
-        if self.split == "test":
-            return []
+        own = self.fingerprints_of(self.split)
+        names = [row.name for row in trained if recognised(own, row.fingerprints).any()]
         where = self.origin.path.name if isinstance(self.origin, ChannelFile) else "The dataset"
-        text = f"{where} holds the {self.split} split, which training may have seen; {UNUSED_SPLIT}"
-        return [Note("not_the_test_split", text)]
+        if self.split != "test":
+            seen = f"{', '.join(names)} was trained on" if names else "training may have seen"
+            text = f"{where} holds the {self.split} split, which {seen}; {UNUSED_SPLIT}"
+            return [Note("not_the_test_split", text)]
+        text = f"was trained on these users, the test split of seed {self.seed}; {UNUSED_SPLIT}"
+        return [Note("trained_on_file", f"{name} {text}") for name in names]
+
+    def fingerprints_of(self, split: Split) -> np.ndarray:
+        """Cases that agree in these settings begin with the same rays."""
+        settings = self.own_split or split, self.seed, self.case.channel, self.case.scenario.model
+        return drawn_key(*settings) if self.simulated else super().fingerprints_of(split)
 
     def stored(self, name: str, users: slice, times: slice = slice(None)) -> Tensor:
         """Return some users of one part of the items, from a file that holds them."""
@@ -224,9 +235,9 @@ class CaseSource(Source):
         # A mask without an axis for users is shared by all.
         return Window(*(x[0] if x[0] is None or x[0].ndim == 4 else torch.cat(x) for x in columns))
 
-    def repaired(self, window: Window, task: Task) -> Repaired:
-        """Return a window's history as the methods of this task get it."""
-        return task.repaired(window.past, self.array, self.response(task.repairs))
+    def repaired(self, past: History, task: Task) -> Repaired:
+        """Return a history as the methods of this task get it."""
+        return task.repaired(past, self.array, self.response(task.repairs))
 
     def instants(self, piece: Piece) -> Iterator[tuple[int, Piece]]:
         """Yield the count of soundings at each instant, and what the methods get then."""
@@ -235,7 +246,7 @@ class CaseSource(Source):
             raw = task.narrowed(raw)
             window = raw.newest(task.history)
             start = clock(window.history.device)
-            given = self.repaired(window, task)
+            given = self.repaired(window.past, task)
             seconds = clock(window.history.device) - start
             yield count, Piece(window, piece.rays, raw, given, seconds, piece.users)
 

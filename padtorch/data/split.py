@@ -10,7 +10,7 @@ from padtorch.channel.mix import pick
 from padtorch.channel.seeds import stream_generator
 from padtorch.channel.windows import Cutter
 from padtorch.io.channel_file import ChannelFile
-from padtorch.io.fingerprints import along_track, fingerprints, overlap_note, tracks
+from padtorch.io.fingerprints import along_track, fingerprints, overlap_note, shared, tracks
 from padtorch.io.windows import whole_targets
 
 
@@ -61,6 +61,7 @@ def _parted(keys: np.ndarray, track: np.ndarray, parting: Parting) -> tuple[list
         order = rank.argsort(kind="stable")
         held = _held_tracks(sizes, share)[rank[order]]
         return order[held].tolist(), order[~held].tolist()
+    keys = shared(keys)
     end, rest = np.split(along_track(keys), [_held_count(len(keys), share)])
     apart = ~(np.isin(keys[rest], keys[end]) & (keys[rest] != 0)).any(1)
     return end.tolist(), (rest[apart] if apart.any() else rest).tolist()
@@ -76,7 +77,7 @@ class FileSplit:
         spans: The samples of each.
         summary: The split in a few words.
         overlap: What is to be said of users that overlap, if any do.
-        fingerprints: ``[user, n]``, those of each one's samples.
+        fingerprints: Those of each one's samples.
     """
 
     def __init__(self, file: ChannelFile, cutter: Cutter, parting: Parting) -> None:

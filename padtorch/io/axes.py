@@ -17,6 +17,10 @@ _TX_PARTS = ("pol", "col", "row")
 ANTENNA_AXES = ("pol", "col", "row")  # As our tx axis runs, slowest first.
 POLARIZATION_FASTEST = "col row pol"
 PAIRS = ("complex", "amp_phase")  # Axes of size 2 that make a complex number of two real ones.
+INTERLEAVED = (
+    "if the two parts alternate along one axis, split it first, as array.reshape(*shape, -1, 2) "
+    "splits the last one"
+)
 _ORDER = ("batch", "time", "rx", "tx", *_TX_PARTS, "freq", *PAIRS)
 
 
@@ -77,6 +81,12 @@ def parse_axes(axes: str) -> tuple[str, ...]:
     return names
 
 
+def is_like_sionna(names: tuple[str, ...]) -> bool:
+    """Tell the axes of Sionna's channels in either direction, also without the first batch."""
+    presets = (parse_axes(PRESETS[name].axes) for name in ("sionna", "sionna-uplink"))
+    return any(names in (axes, axes[1:]) for axes in presets)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The name and size of each axis of a user's array."""
@@ -96,6 +106,13 @@ class Layout:
             advice = "name each axis once"
             if len(names) > len(sizes):
                 advice = "it is ambiguous which are missing, so leave those of size 1 out"
+            if len(sizes) == len(names) - 1 and is_like_sionna(names) and len(names) == 7:
+                advice = (
+                    "Sionna's ray tracer gives six axes, so for paths.cfr() leave out the first "
+                    f"batch: {' '.join(names[1:])!r}"
+                )
+            elif len(sizes) == len(names) - 1 and "complex" in names:
+                advice += f"; {INTERLEAVED}"
             raise ValueError(
                 f"axes {axes!r} has {len(names)} names, but the shape {list(shape)} has "
                 f"{len(shape)} axes; {advice}"
@@ -106,7 +123,7 @@ class Layout:
         if layout.pair and layout.size(layout.pair) != 2:
             raise ValueError(
                 f"the {layout.pair} axis must have size 2, found {layout.size(layout.pair)} in the "
-                f"shape {list(shape)}"
+                f"shape {list(shape)}; {INTERLEAVED}"
             )
         return layout
 
@@ -179,8 +196,7 @@ class Layout:
         if self.pair == "complex":
             block = join_parts(block[..., 0], block[..., 1])
         elif self.pair:
-            amplitude, phase = block[..., 0], block[..., 1]
-            block = amplitude * np.exp(join_parts(np.zeros_like(phase), phase))
+            block = from_polar(block[..., 0], block[..., 1])
         return block.reshape(shape)
 
     def from_standard(self, block: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
@@ -204,6 +220,12 @@ def join_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     joined = np.empty(real.shape, np.result_type(real.dtype, np.complex64))
     joined.real, joined.imag = real, imag
     return joined
+
+
+def from_polar(amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """Do the same for amplitudes and phases."""
+    with np.errstate(invalid="ignore"):  # Reading refuses what is not finite, and says where.
+        return amplitude * np.exp(join_parts(np.zeros_like(phase), phase))
 
 
 def _boxes(sizes: list[int], start: int, stop: int) -> list[tuple[slice, ...]]:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,26 +21,19 @@ from padtorch.core.checks import (
     check_samples,
 )
 from padtorch.core.elementary import all_finite
-from padtorch.core.history import History, checked_times
+from padtorch.core.history import History
 from padtorch.core.limits import check_memory
-from padtorch.core.notes import PadtorchWarning
+from padtorch.core.notes import Note, PadtorchWarning
 from padtorch.functional.repair.missed import without_missed
 from padtorch.io.axes import POLARIZATION_FASTEST, PRESETS, antenna_order, parse_axes
-from padtorch.io.clocks import elapsed
+from padtorch.io.checks.holes import in_steps, observed_entries
+from padtorch.io.checks.sample import Sample
+from padtorch.io.checks.table import findings
+from padtorch.io.clocks import Clock, read_clock
 from padtorch.io.parts import JOINS, TASK_KEY, PathName, Stored, blame, joined, open_part
-from padtorch.io.symptoms import (
-    filled_tones,
-    has_holes,
-    misread_integers,
-    polar_parts,
-    shared_offset,
-    without_holes,
-)
 from padtorch.io.tensors import from_axes
-from padtorch.io.tone_order import looks_fft_ordered
 
 BLOCK_BYTES = 128 << 20  # How much of a file to hold at once when streaming.
-_MOST_CHECKED = 1 << 21  # Entries that are read to tell the order of the tones.
 
 
 class ChannelFile:
@@ -74,6 +68,9 @@ class ChannelFile:
         antenna_order: How the tx axis runs, slowest first, if not as ``"pol col row"``. The
             antennas are read in our order, which needs the ``array``.
         no_grid: The array is :meth:`PanelArray.without_grid`.
+        random_drops: ``evaluate`` serves users together that it draws at random, and not
+            consecutive ones.
+        check: Look at a sample of the file for what would give wrong figures, and warn of it.
 
     Attributes:
         shape: The sizes of ``batch, time, rx, tx, freq``, with the target's samples included.
@@ -86,8 +83,7 @@ class ChannelFile:
         paths: Every file that is read.
         scattered: Whether a user's samples lie among those of others, so that reading a few users
             takes nearly as long as reading many.
-        seems_fft_ordered: Whether the file seems to need ``fft_order``.
-        has_holes: Whether it has no mask, and stores as zeros what a sounding did not cover.
+        findings: What the checks have found: sentences, each with its ``code``.
     """
 
     def __init__(
@@ -108,6 +104,8 @@ class ChannelFile:
         join: str | None = None,
         antenna_order: str | None = None,
         no_grid: bool = False,
+        random_drops: bool = False,
+        check: bool = True,
     ) -> None:
         check_choice(join := join or "batch", "join", JOINS)
         preset = PRESETS.get(axes.strip().lower()) if isinstance(axes, str) else None
@@ -135,9 +133,8 @@ class ChannelFile:
         self.period: float | None = None
         self.times: Tensor | None = None
         self.observed: Tensor | None = None
-        self._read_sounding(times, observed, period, modulus)
-        self.has_holes = self.seems_fft_ordered = False
-        self._look_at_start()
+        is_beside = TASK_KEY in self.description and variable not in (None, "history")
+        clock = self._read_sounding(times, observed, period, modulus, use_recorded=not is_beside)
         self._array: PanelArray | None = None
         self.order: Tensor | None = None  # The file's place of each of our antennas, if another.
         usual_order = self.description.get("antenna_order")
@@ -145,14 +142,55 @@ class ChannelFile:
             usual_order = POLARIZATION_FASTEST if preset.polarization_fastest else None
         self.antenna_order, self._no_grid = antenna_order or usual_order, no_grid
         self._choose_array(array, antenna_order is not None)
-        if self.shape[3] < self.shape[2]:
-            uplink = "sionna-uplink" if preset is PRESETS["sionna"] else "rx and tx swapped"
-            warnings.warn(
-                f"{self.path}: it has rx={self.shape[2]} and tx={self.shape[3]}, but tx must be "
-                f"the base station. It is probably an uplink channel: give the axes as {uplink}",
-                PadtorchWarning,
-                stacklevel=2,
-            )
+        self.random_drops = random_drops
+        self.findings = self._checked(clock) if check else []
+        if self.has_holes and allow_nan:
+            self.observed = self._mask_of_holes()
+        for finding in self.unmended:
+            warnings.warn(f"{self.path}: {finding}", PadtorchWarning, stacklevel=2)
+
+    def _checked(self, clock: Clock | None) -> list[Note]:
+        """Run the checks. Predictions, prepared users and two bands break their assumptions."""
+        is_plain = not {"sounded_tones", "steps", TASK_KEY} & set(self.description)
+        is_reordered = self.order is not None or "tx" not in self.layout.names
+        opened = self.observed is not None, self.fft_order, is_reordered
+        read = self.permissive().read
+        return findings(
+            Sample(read, self.shape, self._parts, self.panel_array(), clock, *opened), is_plain
+        )
+
+    def has(self, code: str) -> bool:
+        """Tell whether the check of this code has found something."""
+        return any(finding.code == code for finding in self.findings)
+
+    @property
+    def unmended(self) -> list[Note]:
+        """The findings that no option has dealt with."""
+        mended = {"holes": self.allow_nan, "alike_users": self.random_drops}
+        return [finding for finding in self.findings if not mended.get(finding.code)]
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether it has no mask of its own, and stores as zeros what was not measured."""
+        return self.has("holes")
+
+    @property
+    def seems_fft_ordered(self) -> bool:
+        """Whether it seems to need ``fft_order``."""
+        return self.has("fft_order")
+
+    def permissive(self) -> "ChannelFile":
+        """Return the file so that it passes NaN on."""
+        file = copy.copy(self)
+        file.allow_nan = True
+        return file
+
+    def in_fft_order(self) -> "ChannelFile":
+        """Return a file that :attr:`seems_fft_ordered` as if it was opened with ``fft_order``."""
+        file = copy.copy(self)
+        file.fft_order, file.findings = True, [x for x in self.findings if x.code != "fft_order"]
+        file.observed = None if self.observed is None else file._ascending(self.observed)
+        return file
 
     def _choose_array(self, array: PanelArray | None, ordered: bool) -> None:
         if self._no_grid and (array is not None or ordered):
@@ -168,56 +206,28 @@ class ChannelFile:
             )
         self._set_array(array)
 
-    def _look_at_start(self) -> None:
-        """Warn of what the first samples show, and with ``allow_nan`` mask the holes."""
-        part, size = self._parts[0], math.prod(self.shape[2:])
-        known = "sounded_tones" in self.description or TASK_KEY in self.description
-        if self.observed is not None or known or size > _MOST_CHECKED:
-            return
-        count = min(part.layout.shape[1], 16, _MOST_CHECKED // size)
-        samples = part.read(range(1), range(count))[0]
-        self.has_holes = len(self._parts) == 1 and has_holes(samples)
-        finding = misread_integers(samples)
-        if self.layout.pair == "complex":
-            finding = finding or polar_parts(samples.real, samples.imag)
-        if not finding and shared_offset(samples):  # The next users must share it too.
-            users = min(self.shape[0], 8, _MOST_CHECKED // (size * count))
-            finding = shared_offset(part.read(range(users), range(count)))
-        if self.has_holes and self.allow_nan:
-            self.observed = self._ascending(self._mask_of_holes())
-        elif self.has_holes:
-            finding = (
-                "parts of its samples are zero, as hops are that were not sounded; have them count "
-                "as not observed with fill_gaps (allow_nan in Python), or name a mask with observed"
-            )
-        elif not (finding or self.fft_order) and looks_fft_ordered(samples):
-            self.seems_fft_ordered = True
-            finding = (
-                "its tones seem to be in FFT order, with DC first and the edges of the band in the "
-                "middle; read it with fft_order, or apply fftshift to them"
-            )
-        if finding:
-            warnings.warn(f"{self.path}: {finding}", PadtorchWarning, stacklevel=3)
-
     def _mask_of_holes(self) -> Tensor:
-        part, (users, samples) = self._parts[0], self.shape[:2]
-        size = max(1, BLOCK_BYTES // (16 * math.prod(self.shape[2:])))
-        runs = [range(samples)[at : at + size] for at in range(0, samples, size)]
-        masks = []
-        for user in range(users):
-            filled = [filled_tones(part.read(range(user, user + 1), run)[0]) for run in runs]
-            masks.append(without_holes(torch.cat(filled)))
-        return torch.stack(masks)
+        stored = copy.copy(self)
+        stored.order = None  # The mask has the file's order of antennas.
+        users = (map(in_steps, stored._blocks(user)) for user in range(self.shape[0]))
+        masks = [observed_entries(torch.cat(list(sizes))) for sizes in users]
+        return torch.stack(torch.broadcast_tensors(*masks))
 
     def _ascending(self, values: Tensor) -> Tensor:
         return torch.fft.fftshift(values, -1) if self.fft_order else values
 
     def _read_sounding(
-        self, times: str | None, observed: str | None, period: float | None, modulus: float | None
-    ) -> None:
-        if times is None and (times := self.description.get("times")):
+        self,
+        times: str | None,
+        observed: str | None,
+        period: float | None,
+        modulus: float | None,
+        use_recorded: bool,
+    ) -> Clock | None:
+        recorded = self.description if use_recorded else {}
+        if times is None and (times := recorded.get("times")):
             period = period or 1.0
-        observed = observed or self.description.get("observed")
+        observed = observed or recorded.get("observed")
         if period is not None and times is None:
             raise ValueError(
                 "period is the unit of the sample times; name their variable with times"
@@ -234,30 +244,20 @@ class ChannelFile:
             mask = self._ascending(torch.from_numpy(self._parts[0].beside(observed, True)))
             self.observed = mask.expand(self.shape[0], -1, -1, -1, -1)
         if not times:
-            return
-        readings = self._parts[0].beside(times, False)
+            return None
+        readings = self._parts[0].beside(times, False)[..., 0, 0, 0]
         with blame(self.path):
-            stamps = torch.from_numpy(elapsed(readings, modulus)).flatten(1)
-            try:
-                checked_times(stamps, stamps[..., None, None, None])
-            except ValueError as error:
-                if not (stamps.diff() < 0).any():
-                    raise
-                advice = "but if they are a counter that wraps, do not sort: give its modulus"
-                raise ValueError(f"{error}; {advice}") from error
-        usual = stamps.diff().median().item() if stamps.shape[1] > 1 else 1.0
-        if period is None and not 0.1 <= usual <= 10:
-            period = usual
-            warnings.warn(
-                f"{self.path}: one period is taken as the median spacing of {times}, {usual:g}; "
-                "give period to choose another",
-                PadtorchWarning,
-                stacklevel=3,
-            )
-        check_range(period := 1.0 if period is None else period, "period", 1e-30)
-        self.period = period
-        if ((stamps.diff() / period - 1).abs() > 1e-6).any():
-            self.times = (stamps / period).expand(self.shape[0], -1)
+            clock = read_clock(times, readings, period, modulus)
+        self.period = clock.period
+        self.times = None if clock.times is None else clock.times.expand(self.shape[0], -1)
+        return clock
+
+    @property
+    def origins(self) -> list[tuple[int, dict[str, Any]]]:
+        """The number of users in each of its files, and what padtorch recorded there."""
+        part = self._parts[0]
+        files = part.files if part.join == "batch" else part.files[:1]
+        return [(file.layout.shape[0], file.description) for file in files]
 
     def _set_array(self, array: PanelArray | None) -> None:
         if array is not None:

@@ -1,12 +1,15 @@
 """Finding the channel among a file's arrays, also where it is spread over several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-from padtorch.io.axes import join_parts
+from padtorch.io.axes import from_polar, join_parts
 from padtorch.io.cells import cell_names, find_cells, flat, name_parts, stack
-from padtorch.io.contents import PARTS, Contents, Variable
+from padtorch.io.contents import PARTS, POLAR_PARTS, Contents, Variable
+
+Spellings = Sequence[tuple[str, str]]
 
 
 def listing(variables: dict[str, Variable]) -> str:
@@ -15,38 +18,41 @@ def listing(variables: dict[str, Variable]) -> str:
     return ", ".join(entries[:20]) + (", ..." if len(entries) > 20 else "")
 
 
-def _partner(name: str, names: Mapping[str, str]) -> tuple[str, str] | None:
-    """For the name of a real part, return that of the whole and that of the imaginary part."""
+def _partner(name: str, names: Mapping[str, str], parts: Spellings) -> tuple[str, str] | None:
+    """For the name of a first part, return that of the whole and that of the second part."""
     folder, slash, leaf = name.rpartition("/")
-    for real, imag in PARTS:
-        size = len(real)
-        ends = leaf.lower().endswith(real), leaf.lower().startswith(real)
-        spellings = (leaf[:-size], leaf[:-size] + imag), (leaf[size:], imag + leaf[size:])
+    for first, second in parts:
+        size = len(first)
+        ends = leaf.lower().endswith(first), leaf.lower().startswith(first)
+        spellings = (leaf[:-size], leaf[:-size] + second), (leaf[size:], second + leaf[size:])
         for fits, (stem, other) in zip(ends, spellings, strict=True):
             if fits and (found := names.get(f"{folder}{slash}{other}".lower())):
                 return f"{folder}{slash}{stem.strip('_-. ')}".strip("/") or f"{name}+{found}", found
     return None
 
 
-def _joined(variables: dict[str, Variable]) -> dict[str, Variable]:
+def _whole(first: Variable, second: Variable, is_polar: bool) -> Variable:
+    def read(join: Callable[..., Any], index: tuple[slice, ...]) -> Any:
+        return join(first.read(index), second.read(index))
+
+    as_stored = partial(read, join_parts)
+    if is_polar:
+        return Variable(first.shape, True, partial(read, from_polar), read_polar=as_stored)
+    return Variable(first.shape, True, as_stored)
+
+
+def _joined(variables: dict[str, Variable], parts: Spellings = PARTS) -> dict[str, Variable]:
     """Replace each pair such as ``H_re`` and ``H_im`` by one complex variable."""
     names, found = {name.lower(): name for name in variables}, dict(variables)
-    for name, real in variables.items():
-        if real.is_complex or name not in found or not (pair := _partner(name, names)):
+    for name, first in variables.items():
+        if first.is_complex or name not in found or not (pair := _partner(name, names, parts)):
             continue
-        imag = variables[pair[1]]
-        if (
-            not imag.is_complex
-            and imag.shape == real.shape
-            and pair[0] not in found
-            and pair[1] in found
-        ):
-
-            def read(index: tuple[slice, ...], re: Variable = real, im: Variable = imag) -> Any:
-                return join_parts(re.read(index), im.read(index))
-
-            del found[name], found[pair[1]]
-            found[pair[0]] = Variable(real.shape, True, read)
+        whole, other = pair
+        second = variables[other]
+        is_free = whole not in found and other in found
+        if is_free and not second.is_complex and second.shape == first.shape:
+            del found[name], found[other]
+            found[whole] = _whole(first, second, parts is POLAR_PARTS)
     return found
 
 
@@ -110,7 +116,7 @@ def _candidates(
     else:  # It names no cell, but may name the whole of two cells' parts.
         with suppress(ValueError):
             variables = variables | _stacked(variables, contents, axes, None)
-    return _joined(variables)  # The parts may be cells themselves.
+    return _joined(_joined(variables), POLAR_PARTS)  # The parts may be cells themselves.
 
 
 def choose(
@@ -149,6 +155,7 @@ def choose(
     likely = {n: v for n, v in shaped.items() if v.is_complex != paired}
     if paired:
         likely = {n: v for n, v in likely.items() if len(v.shape) == rank and 2 in v.shape}
+    likely = {n: v for n, v in likely.items() if v.read_polar is None} or likely
     likely = likely or shaped or variables
     if len(likely) > 1:
         raise ValueError(

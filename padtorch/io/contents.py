@@ -1,5 +1,6 @@
 """What a file holds, whatever its format."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,17 +12,24 @@ from padtorch.io.axes import join_parts
 
 DESCRIPTION_KEY = "padtorch_channels"
 PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+POLAR_PARTS = tuple(
+    itertools.product(("amplitude", "amp", "magnitude", "mag", "abs"), ("phase", "angle", "arg"))
+)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric array in a file. ``read`` takes one slice for each axis."""
+    """A numeric array in a file. ``read`` takes one slice for each axis.
+
+    If it is made of amplitudes and phases, ``read_polar`` gives those as its two parts.
+    """
 
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[tuple[slice, ...]], np.ndarray]
     is_mask: bool = False
     is_date: bool = False
+    read_polar: Callable[[tuple[slice, ...]], np.ndarray] | None = None
 
 
 @dataclass

@@ -58,6 +58,11 @@ class FileOptions:
         "The antennas lie on no rectangular grid, as on a ring or a ceiling, or are analog beams.",
         False,
     )
+    random_drops: bool = _option(
+        "In evaluate, draw the users of each drop at random from the whole file, and do not take "
+        "consecutive ones.",
+        False,
+    )
 
 
 @dataclass(frozen=True)

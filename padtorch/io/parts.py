@@ -7,8 +7,7 @@ import json
 import math
 import os
 import re
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,11 +17,10 @@ import torch
 from torch import Tensor
 
 from padtorch.core.limits import check_file_size
-from padtorch.core.notes import PadtorchWarning
-from padtorch.io.axes import PAIRS, PRESETS, Layout, parse_axes, standard_beside
+from padtorch.io.axes import INTERLEAVED, PAIRS, PRESETS, Layout, parse_axes, standard_beside
+from padtorch.io.checks.values import AS_POLAR, NEEDS_PHASE, POLAR, polar_parts
 from padtorch.io.choice import beside_channel, choose, listing
 from padtorch.io.contents import Contents, Variable, describe_all
-from padtorch.io.symptoms import polar_parts
 from padtorch.io.variables import KNOWN_SUFFIXES, open_contents, tensor_variable
 
 CHANNELS_VERSION = 5
@@ -75,15 +73,15 @@ def _opened(path: Path) -> Contents:
         return open_contents(path)
 
 
-def _advice_on_pairs(variable: Variable) -> str:
-    """Say how to name the axis of a real array that holds each number's two parts."""
+def _advice_on_real(variable: Variable) -> str:
+    """Say where a real array may hold each number's two parts."""
     corner = variable.read((slice(8),) * len(variable.shape))
     for axis in (at for at, size in enumerate(variable.shape) if size == 2):
-        if advice := polar_parts(*torch.from_numpy(corner.astype(float)).unbind(axis)):
-            return advice
+        if found := polar_parts(*torch.from_numpy(corner.astype(float)).unbind(axis)):
+            return f"{POLAR}; {AS_POLAR.format('' if found is True else found)}"
     return (
         "if one axis holds real and imaginary parts, name it 'complex', and if it holds amplitudes "
-        "and phases, 'amp_phase'"
+        f"and phases, 'amp_phase'. {INTERLEAVED.capitalize()}. Note that {NEEDS_PHASE}"
     )
 
 
@@ -93,6 +91,9 @@ class Part:
     As one of many files, it may lack a first axis of the name along which they ``join``. Its
     ``contents`` may have been listed already.
     """
+
+    left_out: Sequence[Path] = ()
+    join = "batch"
 
     def __init__(
         self,
@@ -127,14 +128,7 @@ class Part:
                     f"the layout of {listing(contents.variables)} is ambiguous; name the axes, "
                     f"for example 'batch time rx tx freq', or a preset ({', '.join(PRESETS)})"
                 )
-            names = parse_axes(axes)
-            if recorded and names != parse_axes(recorded):
-                warnings.warn(
-                    f"{self.path}: it records the axes {recorded!r}, and is read as {axes!r}; "
-                    "leave axes out unless that is meant",
-                    PadtorchWarning,
-                    stacklevel=4,
-                )
+            names, self.axes = parse_axes(axes), axes
             paired = next((name for name in PAIRS if name in names), None)
             variable = variable or ("history" if TASK_KEY in self.description else None)
             self.variable = choose(contents, variable, bool(paired), names, usual)
@@ -144,7 +138,7 @@ class Part:
                     f"the array {list(shape)} is already complex; drop '{paired}' from the axes"
                     if paired
                     else f"the array {list(shape)} is real, and a channel is complex; "
-                    + _advice_on_pairs(self.variable)
+                    + _advice_on_real(self.variable)
                 )
             check_file_size(8 * math.prod(shape), f"the array {list(shape)}")
             if names[0] == join and len(shape) < len(names):
@@ -154,14 +148,19 @@ class Part:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the file for itself."""
-        return _reopened, self._arguments
+        return Part, self._arguments
 
-    def _block(self, index: tuple[slice, ...]) -> np.ndarray:
+    @property
+    def files(self) -> list["Part"]:
+        """Itself, as :class:`Parts` has several."""
+        return [self]
+
+    def _block(self, read: Callable[..., np.ndarray], index: tuple[slice, ...]) -> np.ndarray:
         """Return a block of the array. If it owns its data, nothing else refers to that."""
         stored = len(self.variable.shape)
         if stored > len(index):  # A MATLAB vector.
-            return self.variable.read((slice(None),) * stored).ravel()[index]
-        block = self.variable.read(index[:stored])
+            return read((slice(None),) * stored).ravel()[index]
+        block = read(index[:stored])
         added = (1,) * (len(index) - stored)
         return block.reshape(block.shape + added) if added else block
 
@@ -169,7 +168,7 @@ class Part:
         """Return ``[user, time, rx, tx, freq]``."""
         with blame(self.path):
             indices = self.layout.blocks(users, slice(times.start, times.stop))
-            stored = [self._block(index) for index in indices]
+            stored = [self._block(self.variable.read, index) for index in indices]
             blocks = [self.layout.to_standard(block) for block in stored]
             dtype = np.complex64 if blocks[0].dtype.itemsize == 8 else np.complex128
             if len(blocks) == 1 and stored[0].flags.owndata:
@@ -177,6 +176,19 @@ class Part:
             values = np.empty((len(users), *blocks[0].shape[1:]), dtype)
             np.concatenate(blocks, out=values)
         return torch.from_numpy(values)
+
+    def polar(self, times: range) -> tuple[Tensor, Tensor] | None:
+        """Return the first user's amplitudes and phases as they are stored, if it stores such."""
+        read, layout = self.variable.read_polar, self.layout
+        if layout.pair == "amp_phase":
+            names = tuple("complex" if name == layout.pair else name for name in layout.names)
+            read, layout = self.variable.read, Layout(names, layout.sizes)
+        if read is None:
+            return None
+        with blame(self.path):
+            index = layout.blocks(range(1), slice(times.start, times.stop))[0]
+            pairs = torch.tensor(layout.to_standard(self._block(read, index))[0], device="cpu")
+        return pairs.real, pairs.imag
 
     def beside(self, name: str, is_mask: bool) -> np.ndarray:
         """Read clock readings or a mask, as ``[batch or 1, time, rx or 1, tx or 1, freq or 1]``."""
@@ -186,12 +198,6 @@ class Part:
             if variable.is_complex:
                 raise ValueError(f"{name} is complex; name a variable of real numbers")
             return standard_beside(values, self.layout, name, is_mask)
-
-
-def _reopened(*arguments: Any) -> Part:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PadtorchWarning)  # The first opening has given them.
-        return Part(*arguments)
 
 
 def joined(blocks: list[Tensor], axis: int) -> Tensor:
@@ -204,17 +210,13 @@ def _is_prediction(path: Path, contents: Contents) -> bool:
         return {"method", "steps"} <= set(json.loads(contents.description or "{}"))
 
 
-def _advice_on_target(files: list[Path]) -> str | None:
-    """Say how to read files whose names mark a history and what follows it."""
+def history_and_target(files: list[Path]) -> tuple[str, str] | None:
+    """Name a file of histories and one of what follows them, if their names mark them so."""
     words = {file: set(re.findall("[a-z]+", file.stem.lower())) for file in files}
     pasts, futures = ([x.name for x in files if words[x] & kind] for kind in (_PAST, _FUTURE))
     if not (pasts and futures) or set(pasts) & set(futures):
         return None
-    nearest = difflib.get_close_matches(pasts[0], futures, 1, 0)[0]
-    return (
-        f"by their names, {pasts[0]} holds histories and {', '.join(futures):.200} what follows "
-        f"them; read {pasts[0]} alone, with one of those as its target: --target {nearest}"
-    )
+    return pasts[0], difflib.get_close_matches(pasts[0], futures, 1, 0)[0]
 
 
 class Parts:
@@ -231,16 +233,10 @@ class Parts:
     ) -> None:
         contents = {file: _opened(file) for file in files}
         predictions = [file for file in files if _is_prediction(file, contents[file])]
-        if 0 < len(predictions) < len(files):
-            files = [file for file in files if file not in predictions]
-            warnings.warn(
-                f"{path}: left out {', '.join(file.name for file in predictions):.200}, which "
-                "padtorch predict wrote; name such a file alone to read it",
-                PadtorchWarning,
-                stacklevel=4,
-            )
-        self._parts = [Part(file, axes, variable, usual, join, contents[file]) for file in files]
-        first, self._axis = self._parts[0], JOINS.index(join)
+        self.left_out = predictions if len(predictions) < len(files) else []
+        files = [file for file in files if file not in self.left_out]
+        self.files = [Part(file, axes, variable, usual, join, contents[file]) for file in files]
+        first, self.join, self._axis = self.files[0], join, JOINS.index(join)
 
         def sized(layout: Layout, size: int) -> Layout:
             if join == "batch":
@@ -252,8 +248,7 @@ class Parts:
                 else Layout(("time", *layout.names), (size, *layout.sizes))
             )
 
-        named = _advice_on_target(files)
-        for part in self._parts:
+        for part in self.files:
             if sized(part.layout, 1) != sized(first.layout, 1):
                 advice = "cut them to one shape, or name only matching files with a pattern"
                 if part.layout.resized(1) == first.layout.resized(1):
@@ -261,35 +256,34 @@ class Parts:
                         ". If one holds what follows each history of the other, give it as the "
                         "target (--target); for the parts of one log, give join as time"
                     )
+                if named := history_and_target(files):
+                    advice = (
+                        "by their names, they hold histories and what follows them; read {} "
+                        "alone, with its target: --target {}"
+                    ).format(*named)
                 raise ValueError(
                     f"{part.path} has the shape {list(part.layout.sizes)}, and {first.path} has "
-                    f"{list(first.layout.sizes)}; {named or advice}"
+                    f"{list(first.layout.sizes)}; {advice}"
                 )
-        if named:
-            warnings.warn(
-                f"{path}: its files are joined along {join}, but {named}",
-                PadtorchWarning,
-                stacklevel=4,
-            )
-        sizes = (part.layout.shape[self._axis] for part in self._parts)
+        sizes = (part.layout.shape[self._axis] for part in self.files)
         self._starts = [0, *itertools.accumulate(sizes)]
         self.path, self.description, self.scattered = path, first.description, first.scattered
-        self.paths = set[Path]().union(*(part.paths for part in self._parts))
+        self.paths = set[Path]().union(*(part.paths for part in self.files))
         self.layout = sized(first.layout, self._starts[-1])
 
     def read(self, users: range, times: range) -> Tensor:
         """Return ``[user, time, rx, tx, freq]``."""
         wanted, blocks = (users, times)[self._axis], []
-        for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
+        for part, start, stop in zip(self.files, self._starts, self._starts[1:], strict=False):
             if own := range(max(wanted.start, start) - start, min(wanted.stop, stop) - start):
                 blocks.append(part.read(users, own) if self._axis else part.read(own, times))
         return joined(blocks, self._axis)
 
     def beside(self, name: str, is_mask: bool) -> np.ndarray:
         """Do as :meth:`Part.beside` for all files."""
-        found = [part.beside(name, is_mask) for part in self._parts]
+        found = [part.beside(name, is_mask) for part in self.files]
         shape = np.broadcast_shapes(*(x.shape[2:] for x in found))
-        pairs = zip(found, self._parts, strict=True)
+        pairs = zip(found, self.files, strict=True)
         whole = [np.broadcast_to(x, (*part.layout.shape[:2], *shape)) for x, part in pairs]
         return np.concatenate(whole, self._axis)
 

@@ -84,6 +84,8 @@ def _sniff(path: Path) -> str:
         return "safetensors"
     if head.startswith(b"\x80"):
         raise ValueError("it is a pickle, which padtorch never loads; save it as .npy or HDF5")
+    if head.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
+        raise ValueError("it is in Octave's own format; write it again with save -v7")
     found = "none of the known formats" if head else "nothing"
     raise ValueError(
         f"it holds {found}; use .mat (v5 to v7.3), .npy, .npz, HDF5, .pt or safetensors"

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from padtorch.io.fingerprints import NONE, encoded
 from padtorch.io.weights import WeightsInfo, write_weights
 from padtorch.predictors import arguments
 from padtorch.predictors.base import abilities, own_steps
@@ -117,8 +118,6 @@ def save_predictor(
         info, state = _described(module, init_args), module.state_dict()
     if others := [name for name, value in state.items() if not isinstance(value, Tensor)]:
         raise TypeError(f"a weights file holds tensors alone, but {others[0]} is none")
-    from padtorch.io.fingerprints import NONE, encoded  # It loads SciPy.
-
     seen = NONE
     if data is not None:
         task, about, seen = data.training_record()

@@ -35,7 +35,7 @@ from padtorch.task.prepared import Prepared
 
 StreamName = Literal["train", "validation"]
 # These say how a case is evaluated. A run keeps them for that, and they change no batch.
-FOR_EVALUATION = ("name", "followed", "test_users")
+FOR_EVALUATION = ("name", "followed", "test_users", "random_drops")
 
 
 def _of_the_task(key: str) -> bool:
@@ -119,6 +119,7 @@ class ChannelDataModule(LightningDataModule):
         response: A file with its known response.
         antenna_order: How the file's tx axis runs, slowest first, if not as 'pol col row'.
         no_grid: The file's antennas lie on no rectangular grid.
+        random_drops: Let evaluate draw the drops of the file at random, as training always does.
         settings: The other keys of a case, such as target_band or hardware.
     """
 
@@ -169,6 +170,7 @@ class ChannelDataModule(LightningDataModule):
         response: str | None = None,
         antenna_order: str | None = None,
         no_grid: bool = False,
+        random_drops: bool = False,
         **settings: Any,
     ) -> None:
         arguments = {

@@ -128,7 +128,9 @@ def test_a_wrong_order_of_the_antennas_is_named_and_mended(padtorch, order):
     )
     assert torch.equal(stored[:, :, :, antenna_order(ARRAY, order)], h)
     pt.write_channels("h.npy", stored)
-    assert f'--antenna_order "{order}"' in padtorch("inspect", "h.npy", *FILE, "--windows", 6).out
+    warns = [] if order.startswith("pol") else f"in another order, as '{order}'"
+    found = padtorch("inspect", "h.npy", *FILE, "--windows", 6, warns=warns)
+    assert f'--antenna_order "{order}"' in found.out
     padtorch("predict", "h.npy", *FILE, "--antenna_order", order, "--output", "next.npy")
     assert_near(pt.read_channels("next.npy"), pt.PooledPAD(ARRAY, 4)(h), 1e-3)
 
@@ -137,6 +139,12 @@ def test_a_wrong_order_of_the_antennas_is_named_and_mended(padtorch, order):
 def test_the_right_order_is_left_alone(model):
     h = channel(2, 10, scenario=replace(SMALL, model=model))
     assert diagnose(h, ARRAY).antenna_order is None
+
+
+def test_the_rows_and_columns_of_a_square_array_are_not_told_apart():
+    square = pt.PanelArray(4, 4, 1)
+    h = channel(8, 10, scenario=replace(SMALL, model="B", bs_array=square))
+    assert diagnose(h, square).antenna_order is None
 
 
 def test_an_array_without_a_grid(padtorch):

@@ -1,6 +1,7 @@
 """A task goes out as a file, and predictions and runs come back as rows."""
 
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -222,3 +223,70 @@ def test_a_logger_may_be_given_by_its_class(padtorch):
     logger = ["--trainer.logger", "CSVLogger", "--trainer.logger.save_dir", "logs"]
     padtorch("train", *config("plain"), *SHORT, *logger, "--trainer.log_every_n_steps", 1)
     assert "learning_rate" in Path("logs/lightning_logs/version_0/metrics.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("task", "even"), [*((task, False) for task in TASKS), ("link", True), ("lossy", True)]
+)
+def test_predict_follows_the_task_of_an_exported_file(padtorch, task, even):
+    flags = [*config(task), "--split", "test", "--users", 8, *["--even"] * even]
+    padtorch("generate", *flags, "--output", "t.h5")
+    for method in ("spectral-pad", "pooled-pad"):
+        padtorch("predict", "t.h5", "--method", method, "--output", f"{method}.h5")
+        stored, direct = evaluate([f"{method}.h5", method], file="t.h5").rows
+        assert stored.nmse_db.value == pytest.approx(direct.nmse_db.value, abs=0.01)
+
+
+def test_predictions_for_other_steps_or_another_task_are_told(padtorch, exported):
+    flags = ["--horizon", 6, "--output", "p.h5"]
+    padtorch("predict", exported[0], *flags, warns="is not followed, because of horizon")
+    padtorch("evaluate", "--data", exported[0], "--methods", "p.h5", fails="records the steps [1,")
+    flags = [*config("link"), "--split", "test", "--sample_snr_db", 30]
+    padtorch("generate", *flags, "--output", "other.h5")
+    padtorch("predict", "other.h5", "--output", "q.h5")
+    with pytest.warns(pt.PadtorchWarning, match="a file of another task, split or seed"):
+        evaluate("q.h5", file=exported[0])
+
+
+@pytest.mark.parametrize(
+    ("slip", "said"),
+    [
+        (torch.conj, "conjugated"),
+        (lambda x: torch.complex(x.imag, x.real), "parts swapped"),
+        (
+            lambda x: x * (torch.arange(24) < 16).view(-1, 1, 1, 1, 1),
+            "8 of 24 users, first for user 16",
+        ),
+    ],
+)
+def test_further_slips(exported, slip, said):
+    with pytest.warns(pt.PadtorchWarning, match=said):
+        evaluate(slip(exported[1]), file=exported[0])
+
+
+def test_predictions_for_other_users(padtorch):
+    for seed in (0, 1):
+        flags = ["--split", "test", "--seed", seed, "--scenario.subcarriers", 24]
+        padtorch("generate", *config("plain"), *flags, "--output", f"{seed}.h5")
+    with pytest.warns(pt.PadtorchWarning, match="seems to be for another file"):
+        evaluate(whole(ChannelDataset("1.h5"))["future"], file="0.h5")
+
+
+@pytest.mark.parametrize("parts", [torch.clone, torch.view_as_real])
+def test_predictions_in_a_copy_of_the_exported_file(padtorch, exported, parts):
+    shutil.copy(exported[0], "copy.h5")
+    padtorch("evaluate", "--data", exported[0], "--methods", "copy.h5", fails="0 further arrays")
+    with h5py.File("copy.h5", "a") as file:
+        file["mine"] = parts(exported[1]).numpy()
+    named = {"class_path": "copy.h5", "init_args": {"variable": "mine"}}
+    rows = evaluate(["copy.h5", named, exported[1]], file=exported[0]).rows
+    assert len({row.nmse_db.value for row in rows}) == 1
+
+
+def test_runs_of_different_models_are_told(tmp_path):
+    for kind in (pt.GRU, pt.LSTM):
+        pt.save_predictor(kind(ARRAY, 8, hidden=4), tmp_path / f"{kind.__name__}.safetensors")
+    case = Case.from_config(config("plain", tmp_path)[1])
+    with pytest.warns(pt.PadtorchWarning, match="averages different models: GRU with .*; LSTM"):
+        results = evaluate(str(tmp_path / "*.safetensors"), case)
+    assert "averages different models" in results.to_markdown()

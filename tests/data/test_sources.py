@@ -124,6 +124,7 @@ def two_tracks():
 
 
 @pytest.mark.filterwarnings("ignore::padtorch.LeakWarning")
+@pytest.mark.filterwarnings("ignore:.*cannot be told apart")
 def test_the_validation_share_counts_users_and_an_old_run_keeps_its_split(tmp_path):
     def data(seed):
         sizes = {"drops": 1, "epoch_batches": 1, "validation_drops": 1, "validation_seed": seed}
@@ -237,7 +238,7 @@ def test_a_test_file_has_the_users_of_evaluate_and_says_if_it_was_trained_on(pad
     assert len(ChannelDataset("t.h5")) == 24
     assert figures("file") == pytest.approx(figures("config"), abs=1e-3)
     padtorch("train", "--data", "t.h5", *SHORT, "--output", "run", warns="holds the test split")
-    with pytest.warns(pt.LeakWarning, match="was trained on a file of this name and shape"):
+    with pytest.warns(pt.LeakWarning, match="was trained on these users, the test split"):
         results = evaluate("run/weights.safetensors", file="t.h5")
     Path("r.json").write_text(results.to_json(), "utf-8")
     (leak,) = next(iter(Results.load("r.json").cases.values()))["leaks"]

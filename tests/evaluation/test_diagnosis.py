@@ -7,6 +7,7 @@ import torch
 
 import padtorch as pt
 from padtorch.evaluation import diagnose, plot_paths
+from padtorch.evaluation.diagnosing.gain_steps import gain_steps
 from padtorch.task.case import nr_link
 from tests.helpers import (
     ARRAY,
@@ -125,3 +126,14 @@ def test_inspect_spreads_its_windows_over_the_recording(padtorch):
     pt.write_channels("h.npy", h[..., :4, :4])
     text = padtorch("inspect", "h.npy", "--horizon=1").out
     assert float(re.search(r"spectral-pad (-?[\d.]+)", text)[1]) > -2
+
+
+@pytest.mark.parametrize(
+    "times", [10.0 * torch.arange(24), 40 * nr_link().sounding.planned_times(24)]
+)
+@pytest.mark.parametrize("model", "ABCD")
+def test_fading_between_distant_samples_is_no_gain_step(times, model):
+    for tones, snr_db in ((51, 20.0), (4, None)):
+        cdl = pt.CDL(pt.Scenario(model=model, speed_kmh=30.0, subcarriers=tones))
+        h = cdl.at(cdl.rays(8, generator=seeded()), times)
+        assert gain_steps(pt.Impairments().measure(h, snr_db, generator=seeded(1))) == (0, 0)

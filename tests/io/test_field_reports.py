@@ -42,7 +42,8 @@ def test_deepmimo(kind, variable):
 @pytest.mark.parametrize("kind", ["v7", "hdf5"])
 def test_each_packet_has_its_time_on_a_clock_that_wraps(kind):
     path = OCTAVE / f"trace_{kind}.mat"
-    file = pt.ChannelFile(path, "time rx tx freq", times="trace.timestamp_low", period=1000)
+    with pytest.warns(UserWarning, match="counter that wraps at 4294967296"):
+        file = pt.ChannelFile(path, "time rx tx freq", times="trace.timestamp_low", period=1000)
     assert_near(file.read(), GRID[:1], 0)
     assert file.times.tolist() == [[0, 1.5, 4]]
 
@@ -54,7 +55,8 @@ def test_a_counter_wraps_but_never_runs_backwards(tmp_path, dtype):
         np.savez(tmp_path / "h.npz", H=GRID[0].numpy(), t=clock)
         return pt.ChannelFile(tmp_path / "h.npz", "time rx tx freq", times="t").times
 
-    assert times([0, 2, 5]).tolist() == [[0, 2, 5]]
+    with pytest.warns(UserWarning, match="counter that wraps"):
+        assert times([0, 2, 5]).tolist() == [[0, 2, 5]]
     with pytest.raises(ValueError, match="times must"):
         times([0, 2, 1])
 
@@ -99,7 +101,7 @@ def test_fft_order_is_kept_on_writing(padtorch):
 
 
 def test_axes_that_contradict_the_files_own(tmp_path):
-    pt.write_channels(tmp_path / "h.npy", channel())
+    pt.write_channels(tmp_path / "h.npy", channel(steps=4))
     with pytest.warns(UserWarning, match="records the axes 'batch time rx tx freq'"):
         pt.ChannelFile(tmp_path / "h.npy", "time batch rx tx freq")
     with warnings.catch_warnings():

@@ -39,7 +39,8 @@ def test_hops_stored_as_zeros(padtorch):
 def test_a_usual_counter_is_unwrapped(tmp_path, modulus, step):
     ticks = step * (np.arange(24) + (np.arange(24) > 15))
     path = saved(tmp_path, slot=(ticks - 3 * step) % modulus)
-    file = pt.ChannelFile(path, AXES, variable="H", times="slot", period=1)
+    with pytest.warns(UserWarning, match=f"taken for a counter that wraps at {modulus};"):
+        file = pt.ChannelFile(path, AXES, variable="H", times="slot", period=1)
     assert file.times[0].tolist() == ticks.tolist()
 
 
@@ -90,7 +91,7 @@ def test_files_join_along_time(tmp_path, padtorch):
     for name, part in (("a", slice(9)), ("b", slice(9, None))):
         np.savez(tmp_path / "parts" / name, H=LOG[part], frame=ticks[part])
     assert np.array_equal(pt.read_channels(tmp_path / "snapshots", AXES, join="time")[0], LOG)
-    file = pt.ChannelFile(tmp_path / "parts", AXES, times="frame", join="time")
+    file = pt.ChannelFile(tmp_path / "parts", AXES, times="frame", join="time", modulus=1024)
     assert np.array_equal(file.read(times=slice(5, 12))[0], LOG[5:12])
     assert file.times[0, -1] == 24
     padtorch(
@@ -112,3 +113,27 @@ def test_signed_integers_saved_as_unsigned():
     pt.ChannelFile(pairs, f"{AXES} complex")
     with pytest.warns(UserWarning, match="looks like int16 saved as uint16"):
         pt.ChannelFile(pairs.view(np.uint16), f"{AXES} complex")
+
+
+@pytest.mark.parametrize("start", [21_000_000, 3_000_000_000])
+@pytest.mark.parametrize(("at", "stamp"), [(21, 0), (5, 4_200_000_000), (1, 7)])
+@pytest.mark.parametrize("modulus", [None, 2**32])
+def test_a_bad_stamp_is_named_and_is_no_wrap(tmp_path, start, at, stamp, modulus):
+    stamps = (start + 1000 * np.arange(24)).astype(np.uint32)
+    stamps[at] = stamp
+    with pytest.raises(ValueError, match=f"stamp at sample {at} is {stamp}, .* no wrap"):
+        pt.ChannelFile(saved(tmp_path, t=stamps), AXES, times="t", period=1000, modulus=modulus)
+
+
+@pytest.mark.parametrize("start", [21_000_000, 3_000_000_000])
+def test_a_bad_first_or_last_stamp_and_a_restart(tmp_path, start):
+    def opened(at, values):
+        stamps = (start + 1000 * np.arange(24)).astype(np.uint32)
+        stamps[at] = values
+        return pt.ChannelFile(saved(tmp_path, t=stamps), AXES, times="t", period=1000)
+
+    with pytest.warns(UserWarning, match="the first sample lies very far"):
+        opened(0, 0)
+    for at, values in ((23, 0), (slice(20, None), 1000 * np.arange(4))):
+        with pytest.raises(ValueError, match="run backwards at sample 2"):
+            opened(at, values)

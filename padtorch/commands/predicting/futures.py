@@ -1,6 +1,7 @@
 """Predicting one block of a file on a device."""
 
 import warnings
+from collections.abc import Callable
 from operator import itemgetter
 
 import torch
@@ -16,18 +17,22 @@ from padtorch.core.transfers import on_device, on_host
 from padtorch.functional.repair.missed import without_noise
 from padtorch.io import ChannelFile
 from padtorch.io.parts import joined
-from padtorch.task import Entrant
+from padtorch.task import Entrant, Repaired
 
 _SPECTRUM_SAMPLES = 8  # Fewer show no spectrum.
 
 
 class Futures:
-    """Gives the future of each block of a ``file``. Any ``response`` is taken out and put back."""
+    """Gives the future of each block of a ``file``, whose histories are ``repaired`` first."""
 
     def __init__(
-        self, entrant: Entrant, file: ChannelFile, device: torch.device, response: Tensor | None
+        self,
+        entrant: Entrant,
+        file: ChannelFile,
+        device: torch.device,
+        repaired: Callable[[History], Repaired],
     ) -> None:
-        self.entrant, self.file, self.device, self.response = entrant, file, device, response
+        self.entrant, self.file, self.device, self.repaired = entrant, file, device, repaired
         self._fitting: int | None = None  # So many windows fit the device, if not all do.
 
     def _say(self, text: str) -> None:
@@ -47,7 +52,7 @@ class Futures:
 
     def _predicted(self, past: History, lost: Tensor, first: bool) -> Tensor:
         task, past = self.entrant.task, past.mapped(lambda x: on_device(x, self.device))
-        given = task.repaired(past, self.entrant.array, self.response)
+        given = self.repaired(past)
         screened = given.history
         if not isinstance(screened, Screened):  # Aligning has looked already.
             screened = without_noise(screened.without_lost(lost))

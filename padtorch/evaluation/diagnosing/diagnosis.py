@@ -1,6 +1,5 @@
 """What is the matter with some measured channels, and which predictor and repairs suit them."""
 
-import itertools
 import math
 from dataclasses import dataclass, field, replace
 
@@ -15,7 +14,6 @@ from padtorch.core.frame import as_series
 from padtorch.core.history import History, checked_observed, checked_times
 from padtorch.core.precision import guarded
 from padtorch.evaluation.diagnosing.aliasing import FULL_BAND, fills_band
-from padtorch.evaluation.diagnosing.antennas import likelier_order
 from padtorch.evaluation.diagnosing.gain_steps import gain_steps
 from padtorch.functional.bins.noise import noise_power
 from padtorch.functional.bins.selection import bin_power
@@ -31,6 +29,7 @@ from padtorch.functional.repair.alignment import align
 from padtorch.functional.repair.live_tones import live_tones
 from padtorch.functional.repair.missed import without_missed
 from padtorch.io.axes import antenna_order
+from padtorch.io.checks.antennas import as_runs, copies, likelier_order, listed
 from padtorch.io.options import Repairs
 from padtorch.predictors.loading import build_predictor
 from padtorch.predictors.off_grid_pad import OffGridPAD, Paths
@@ -110,17 +109,15 @@ class Diagnosis:
             if self.phase_jitter_deg > _RANDOM_PHASE_DEG
             else f"{self.phase_jitter_deg:.1f} degrees"
         )
-        dead, copied = (
-            "; ".join(f"{axis} {_runs(found)}" for axis, found in antennas.items() if found)
-            for antennas in (self.dead_antennas, self.copied_antennas)
-        )
-        copies = f"Copied antennas: {copied}. Their noise is copied too, so leave them out"
+        dead, copied = listed(self.dead_antennas), listed(self.copied_antennas)
+        repeats = f"Copied antennas: {copied}. Their noise is copied too, so leave them out"
         flags = [f"--{name}" for name, wanted in vars(self.repairs).items() if wanted is True]
         flags += [f'--antenna_order "{self.antenna_order}"'] * (self.antenna_order is not None)
         order = f"Antenna order: they seem to run as '{self.antenna_order}', slowest first"
         calibration = (
             f"Calibration: it gains {self.calibration_gain_db:.1f} dB, as the array is not ideal"
         )
+        snr = "unknown" if math.isnan(self.snr_db) else f"{self.snr_db:.1f} dB"
         kind = "Aligned NMSE" if self.repairs.align else "NMSE"
         ahead = "one sample" if self.horizon == 1 else f"{self.horizon} samples"
         jitter = f"gain {self.gain_jitter_db:.2f} dB, phase {phase}"
@@ -134,17 +131,17 @@ class Diagnosis:
         steps = ", ".join(f"{size:.1f} dB on {where}" for where, size in sizes.items() if size)
         eigenvectors = "Each tone has a phase of its own: these look like eigenvectors"
         return [
-            f"SNR of a sample: {self.snr_db:.1f} dB",
+            f"SNR of a sample: {snr}",
             f"Doppler spread: {self.doppler_spread:.3f} cycles per period",
             *[f"Aliasing: {FULL_BAND}"] * self.fills_band,
             *[eigenvectors] * self.repairs.per_tone,
             f"Jitter: {jitter}",
             f"Gain steps: {steps or 'none'}",
             f"Lost samples: {self.lost_share:.1%}",
-            f"Empty tones: {_runs(self.empty_tones)}",
-            f"Junk tones: {_runs(self.junk_tones)}",
+            f"Empty tones: {as_runs(self.empty_tones) or 'none'}",
+            f"Junk tones: {as_runs(self.junk_tones) or 'none'}",
             f"Dead antennas: {dead or 'none'}",
-            *[copies] * bool(copied),
+            *[repeats] * bool(copied),
             *[order] * (self.antenna_order is not None),
             *[calibration] * self.repairs.calibrate,
             f"{kind} {ahead} ahead (dB): "
@@ -153,28 +150,11 @@ class Diagnosis:
         ]
 
 
-def _runs(indices: list[int]) -> str:
-    groups = (
-        [x for _, x in run]
-        for _, run in itertools.groupby(enumerate(indices), lambda p: p[1] - p[0])
-    )
-    return (
-        " ".join(f"{run[0]}:{run[-1]}" if len(run) > 1 else str(run[0]) for run in groups) or "none"
-    )
-
-
 def _weak(power: Tensor, sounded: Tensor, axis: int) -> Tensor:
     """Mark the entries of an axis that were sounded, and are far below the strong ones."""
     total, count = (x.transpose(0, axis).flatten(1).sum(1) for x in (power, sounded))
     level = total / nonzero(count)
     return (count > 0) & (level <= level.quantile(0.75) * 10 ** (-_DEAD_DB / 10))
-
-
-def _copies(windows: Tensor, axis: int) -> list[int]:
-    """List the antennas along an axis that are not all zero, and equal an earlier one."""
-    first: dict[bytes, int] = {}
-    antennas = enumerate(windows.transpose(0, axis).numpy(force=True))
-    return [at for at, x in antennas if x.any() and first.setdefault(x.tobytes(), at) != at]
 
 
 def _jitter(given: History, aligned: Tensor) -> tuple[float, float]:
@@ -302,7 +282,7 @@ def diagnose(
     junk = ((power.sum((1, 2, 3)) > 0) & ~live_tones(windows)).float().mean(0) > 0.4
     empty = _weak(power * ~junk, sounded, 4) & ~junk
     dead = {name: _weak(power * ~junk, sounded, axis) for name, axis in (("rx", 2), ("tx", 3))}
-    copies = {"rx": _copies(windows, 2), "tx": _copies(windows, 3)}
+    copied = copies(windows)
 
     count, when = windows.shape[1] - horizon, checked_times(times, windows)
     working = ~dead["tx"]
@@ -380,7 +360,7 @@ def diagnose(
         horizon,
         *steps_db,
         related and fills_band(History(history, window.times, sound), array),
-        copies,
+        copied,
         order,
         gain_db,
     )

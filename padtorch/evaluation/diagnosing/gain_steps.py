@@ -9,10 +9,13 @@ _SMALLEST_DB = 1.0  # That of a power command.
 _FEWEST_SAMPLES = 8  # Fewer do not show the usual roughness.
 _ALIKE = 1.5  # A step stands out from both neighbours alike, within this factor.
 _OVER_USUAL = 8.0  # A step is this many times the usual roughness of its level.
+# Among hundreds of fading levels, some change stands that far out by chance. So a single antenna's
+# step is also this many times any other roughness of its level, and the usual one of all antennas.
+_OVER_ANY, _OVER_ALL = 6.0, 12.0
 
 
-def _largest_steps(level_db: Tensor) -> Tensor:
-    """Return the largest step of each ``[..., time]``, or 0. NaN marks what is unknown.
+def _largest_steps(level_db: Tensor, among_many: bool = False) -> Tensor:
+    """Return the largest step of each ``[window, antenna, time]``, or 0. NaN marks what is unknown.
 
     A step is a change that its neighbours on both sides lack. Fading is smoother than that.
     """
@@ -24,9 +27,15 @@ def _largest_steps(level_db: Tensor) -> Tensor:
         & (before.abs() < _ALIKE * after.abs())
         & (after.abs() < _ALIKE * before.abs())
     )
-    size = torch.where(alone, (before + after).abs() / 2, 0).amax(-1)
-    usual = change.diff().abs().nanmedian(-1).values
-    return torch.where((size > _SMALLEST_DB) & (size > _OVER_USUAL * usual), size, 0)
+    size, at = torch.where(alone, (before + after).abs() / 2, 0).max(-1)
+    roughness = change.diff().abs()
+    least = _OVER_USUAL * roughness.nanmedian(-1).values
+    if among_many:
+        distance = (torch.arange(roughness.shape[-1], device=at.device) - at[..., None] - 0.5).abs()
+        elsewhere = torch.where(distance > 1, roughness.nan_to_num(0), 0)  # The step makes two.
+        of_all = roughness.flatten(1).nanmedian(1, keepdim=True).values
+        least = least.maximum(_OVER_ANY * elsewhere.amax(-1)).maximum(_OVER_ALL * of_all)
+    return torch.where(size > least.clamp(min=_SMALLEST_DB), size, 0)
 
 
 def gain_steps(windows: Tensor) -> tuple[float, float]:
@@ -41,6 +50,6 @@ def gain_steps(windows: Tensor) -> tuple[float, float]:
     common = level_db.diff().nanmedian(1, keepdim=True).values
     known = torch.nn.functional.pad(common.nan_to_num(0), (1, 0)).cumsum(-1)
     common_db = torch.where(level_db.isnan().all(1, keepdim=True), torch.nan, known)
-    found = _largest_steps(common_db), _largest_steps(level_db - common_db)
+    found = _largest_steps(common_db), _largest_steps(level_db - common_db, among_many=True)
     of_all, of_single = (x[x > 0].median().nan_to_num(0).item() for x in found)
     return of_all, of_single

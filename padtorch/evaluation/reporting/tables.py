@@ -54,6 +54,12 @@ _ALIGNED_NOTE = (
     "removed. Nobody can predict those, so the NMSE does not count them."
 )
 _RUNS_NOTE = "{} is the mean over runs ({} in all), and sd is the standard deviation between them."
+_ABOVE_ALL_NOTE = (
+    "A rate share is above 100% because zero-forcing on the true channel is not the best precoder: "
+    "where users are hard to tell apart, or the SNR is low, its nulls cost more than they gain, "
+    "and a wrong channel may do better."
+)
+_ALL = 1.0005  # A larger share is printed as more than 100.0.
 _GRID_NOTE = (
     "Filling the gaps costs about 3 dB on the NR link. To get the soundings as they are, a model "
     "names times in its forward, and also observed if they are partial."
@@ -108,6 +114,7 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
     if baseline := results.run.get("baseline"):
         notes.append(f"Brackets hold the difference from {baseline}, with its paired interval.")
     notes += dict.fromkeys(_RUNS_NOTE.format(row.method, row.runs) for row in rows if row.runs)
+    notes += [_ABOVE_ALL_NOTE] * any(row.rate_share.value >= _ALL for row in rows)
     cases = dict.fromkeys(row.case for row in rows)
     for kind in ("leaks", "notes"):
         notes += dict.fromkeys(x for case in cases for x in results.cases[case].get(kind, ()))

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from padtorch.core.chunks import chunk_size, halved_to_fit
 from padtorch.core.notes import LeakWarning, Note, PadtorchWarning
 from padtorch.core.precision import is_single
 from padtorch.data.request import Request
-from padtorch.data.sources import CaseSource, Trained
+from padtorch.data.sources import CaseSource
 from padtorch.evaluation.diagnosing.aliasing import aliasing_note
 from padtorch.evaluation.reporting.results import Results
 from padtorch.evaluation.reporting.rows import Row
@@ -33,6 +33,7 @@ from padtorch.evaluation.running.scores import flops_per_user, score_drops
 from padtorch.evaluation.running.summary import samples_of, summarize
 from padtorch.evaluation.running.throughput import SOUNDINGS, link_sinrs, with_throughput
 from padtorch.predictors.loading import NAMED, SHIPPED, split_spec
+from padtorch.predictors.wrappers.adapter import unwrapped
 from padtorch.task.wording import given_to_any
 
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
@@ -119,6 +120,19 @@ def _baseline_row(rows: list[Contender], baseline: str | None) -> Contender | No
     return next(iter(named + asked), None)
 
 
+def _unlike_runs(rows: list[Contender]) -> Iterator[Note]:
+    """Name the rows whose runs differ in their class, or in their number of parameters."""
+    kinds: dict[str, dict[str, None]] = {}
+    for row in rows:
+        if row.run_of is not None and row.module is not None:
+            model = f"{type(unwrapped(row.module)).__name__} with {row.parameters:,} parameters"
+            kinds.setdefault(row.run_of, {})[model] = None
+    for name, models in kinds.items():
+        if len(models) > 1:
+            text = f"{name} averages different models: {'; '.join(models)}. Give each its own row."
+            yield Note("unlike_runs", text)
+
+
 def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -> list[Contender]:
     _check_history(methods, source)
     rows, refused = list[Contender](), {}
@@ -138,6 +152,9 @@ def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
         row.name = name
         source.notes += row.caveats(name)
+    for note in _unlike_runs(rows):
+        source.notes.append(note)
+        warnings.warn(note, PadtorchWarning, stacklevel=4)
     if untrained := ", ".join(row.name for row in rows if row.untrained):
         text = f"No trained weights were loaded for these networks: {untrained}."
         source.notes.append(Note("untrained", text))
@@ -208,7 +225,7 @@ class Comparison:
 
     def _find_leaks(self, held_out: bool) -> None:
         for source, rows in zip(self.sources, self.plans, strict=True):
-            trained = [Trained(row.name, row.fingerprints, row.trained_file) for row in rows]
+            trained = [row.trained._replace(name=row.name) for row in rows]
             source.leaks = source.find_leaks(trained, held_out)
         leaks = (leak for source in self.sources[: self.cases] for leak in source.leaks)
         for leak in dict.fromkeys(leaks):

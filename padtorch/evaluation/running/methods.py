@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from padtorch.channel.bound import ray_bound
 from padtorch.channel.dynamics import Dynamics
 from padtorch.core.notes import Note, PadtorchWarning
-from padtorch.data.sources import CaseSource, Piece
+from padtorch.data.sources import CaseSource, Piece, Trained
 from padtorch.evaluation.running.predictions import is_predictions, open_predictions, slips
 from padtorch.io.options import Repairs, chosen
 from padtorch.predictors.base import Callee, abilities
@@ -60,8 +60,7 @@ class Contender:
     caveats: Callable[[str], list[Note]] = field(default=lambda name: [])  # For the table's notes.
     spec: str | None = None  # The name, path or file that it was asked for by.
     prepare: Callable[[Piece], Piece] | None = None  # Repairs and resamples, if that is needed.
-    fingerprints: Sequence[str] = ()  # Of the samples that it was trained on.
-    trained_file: tuple[str, tuple[int, ...]] | None = None  # Its name and shape.
+    trained: Trained = Trained("")  # noqa: RUF009 (a tuple)
     untrained: bool = False
     stored: bool = False  # Its predictions were made elsewhere, so its cost is unknown.
     run_of: str | None = None  # The row of which it is one run.
@@ -98,7 +97,7 @@ def _from_module(
     def prepare(piece: Piece) -> Piece:
         given = piece.given
         if given is None or not (given.usable or task.repairs == source.repairs):
-            given, piece = source.repaired(piece.window, task), piece._replace(seconds=0)
+            given, piece = source.repaired(piece.window.past, task), piece._replace(seconds=0)
         return piece._replace(given=entrant.prepared(given))
 
     def run(piece: Piece, forecast: bool) -> list[Tensor]:
@@ -116,9 +115,10 @@ def _from_module(
     row.parameters = sum(parameter.numel() for parameter in module.parameters())
     row.repairs, row.caveats, row.module = task.repairs, entrant.caveats, module
     row.prepare = prepare if entrant.prepares else None
-    row.fingerprints = training_fingerprints(module)
-    if "file" in (about := getattr(entrant.trained_for, "trained_on", {})):
-        row.trained_file = about["file"], tuple(about["shape"])
+    about, seen = getattr(entrant.trained_for, "trained_on", {}), training_fingerprints(module)
+    file = (about["file"], tuple(about["shape"])) if "file" in about else None
+    unchecked = bool(row.parameters) and not seen and "scenario" not in about
+    row.trained = Trained(name, seen, file, unchecked)
     row.untrained = any(isinstance(x, NetworkPredictor) and x.is_new() for x in module.modules())
     if entrant.abilities.states_error:
         row.forecast = partial(run, forecast=True)

@@ -1,5 +1,6 @@
 """A file of predictions for an exported file's users, and the slips that it may hold."""
 
+import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,11 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from padtorch.core.elementary import abs2
+from padtorch.core.elementary import abs2, unit_power
+from padtorch.data.exported import SOUNDED, task_checksum
 from padtorch.data.sources import CaseSource
 from padtorch.io.axes import STANDARD_AXES
 from padtorch.io.channel_file import ChannelFile
-from padtorch.io.parts import blame
+from padtorch.io.checks.values import is_peaky
+from padtorch.io.contents import Contents
+from padtorch.io.parts import TASK_KEY, blame
 from padtorch.io.variables import KNOWN_SUFFIXES, open_contents
 from padtorch.io.weights import holds_weights
 from padtorch.metrics.accuracy import turn_onto
@@ -25,6 +29,11 @@ _ENTRIES = 512  # So many entries of a sample tell users apart,
 _FEWEST_ENTRIES = 32  # and fewer match by chance.
 _MOST_COMPARED = 1024  # Predictions, spread over the file, that are compared with all users.
 _CLOSER = 4.0  # A prediction belongs to another user if it lies this many times closer to that one.
+_EXPORTED = ("history", "future", "times", "steps", "observed")
+_FEWEST_TO_TURN = 4  # With fewer entries, a conjugate is as alike as the vector itself.
+_CLEARLY = 2.0  # The conjugate fits this many times better.
+_BY_CHANCE = 3.0  # Predictions that fit their users less than this times as well as others.
+_RELATED = 0.3  # This fit is never one by chance.
 _OFF_SCALE = 1.25  # In amplitude. A forgotten sqrt(2) lies beyond it.
 
 
@@ -41,19 +50,53 @@ def is_predictions(source: Any) -> bool:
     return False
 
 
+def _added_variable(contents: Contents) -> str | None:
+    """Name the one array that was added to a copy of an exported file, if this is such a copy."""
+    if TASK_KEY not in json.loads(contents.description or "{}"):
+        return None
+    large = (name for name, x in contents.variables.items() if len(x.shape) > 2)
+    added = [name for name in large if name.removeprefix(SOUNDED) not in _EXPORTED]
+    if len(added) != 1:
+        raise ValueError(
+            f"it is an exported file with {len(added)} further arrays; name that of the "
+            "predictions, as in {class_path: FILE, init_args: {variable: NAME}}"
+        )
+    return added[0]
+
+
 def _opened(stored: Any, options: Mapping[str, Any]) -> ChannelFile:
     """Open them. Unless the axes are given or recorded, they are those of ``future``."""
     if isinstance(stored, ChannelFile):
         return stored
-    axes, shapes = None, [getattr(stored, "shape", ())]
-    if isinstance(stored, str | os.PathLike) and "axes" not in options:
+    usual: dict[str, Any] = {"allow_nan": True, "check": False}
+    shapes = [getattr(stored, "shape", ())]
+    if isinstance(stored, str | os.PathLike) and os.path.isfile(stored):
         with blame(Path(stored)):
             contents = open_contents(Path(stored))
-        axes = None if contents.description else STANDARD_AXES
-        shapes = [x.shape for x in contents.variables.values()]
+            usual["variable"] = options.get("variable") or _added_variable(contents)
+        usual["axes"] = None if contents.description else STANDARD_AXES
+        named = contents.variables.items()
+        shapes = [x.shape for name, x in named if usual["variable"] in (None, name)]
     if any(tuple(shape[5:]) == (2,) for shape in shapes):
-        axes = f"{STANDARD_AXES} complex"
-    return ChannelFile(stored, **{"axes": axes, "allow_nan": True, **options})
+        usual["axes"] = f"{STANDARD_AXES} complex"
+    return ChannelFile(stored, **usual | dict(options))
+
+
+def _check_task(file: ChannelFile, source: CaseSource) -> None:
+    """Refuse predictions that record other steps or tones than the exported file asks for."""
+    about, wanted = file.description, source.stored("steps", slice(1))[0].numpy()
+    steps, band = about.get("steps", wanted), about.get("target_band")
+    own_band = source.case.target_band
+    if len(steps) != len(wanted) or not np.allclose(steps, wanted):
+        found = f"the steps {list(steps)}, and the task asks for {wanted.tolist()}"
+    elif "method" in about and tuple(band or ()) != tuple(own_band or ()):
+        found = f"the target band {band}, and the task has {own_band and list(own_band)}"
+    else:
+        return
+    raise ValueError(
+        f"{file.path}: it records {found}; predict the exported file again, without horizon and "
+        "target_band"
+    )
 
 
 def open_predictions(stored: Any, options: Mapping[str, Any], source: CaseSource) -> ChannelFile:
@@ -69,6 +112,7 @@ def open_predictions(stored: Any, options: Mapping[str, Any], source: CaseSource
         file = _opened(stored, options)
     except ValueError as error:
         raise ValueError(f"{error}. The {advice}") from error
+    _check_task(file, source)
     if list(file.shape) != wanted:
         raise ValueError(f"{file.path}: found the shape {list(file.shape)}, but {advice}")
     return file
@@ -101,6 +145,7 @@ def _scale(predicted: Tensor, future: Tensor, newest: Tensor) -> float | None:
     """
     wide = [x.to(torch.complex128) for x in (predicted, future, newest)]
     own, truth, sample, best = (abs2(x).flatten(1).mean(1) for x in (*wide, turn_onto(*wide[:2])))
+    own = torch.where(own > 0, own, torch.nan)
     ratios = (own / x for x in (truth.maximum(sample), best))
     too_strong, too_weak = (x.nanmedian().sqrt().item() for x in ratios)
     if too_strong > _OFF_SCALE:
@@ -108,28 +153,75 @@ def _scale(predicted: Tensor, future: Tensor, newest: Tensor) -> float | None:
     return too_weak if too_weak < 1 / _OFF_SCALE else None
 
 
+def _fit(predicted: Tensor, references: list[Tensor]) -> float:
+    """Return the mean squared cosine with the reference that the directions are more like."""
+    alike = [x for x in references if x.shape == predicted.shape]
+    return max(abs2(torch.linalg.vecdot(predicted, x)).mean().item() for x in alike)
+
+
+def _of_directions(predicted: Tensor, references: list[Tensor], is_channel: bool) -> dict[str, str]:
+    """Say, by code, that predictions are conjugated, or continue other users.
+
+    Noise, which is no channel, fits nobody either. That is a poor prediction, and no slip.
+    """
+    (users, entries), fit = predicted.shape, _fit(predicted, references)
+    of_conjugate = _fit(predicted.conj(), references)
+    if entries >= _FEWEST_TO_TURN and of_conjugate > max(_CLEARLY * fit, _RELATED):
+        return {
+            "conjugated": "seems to be conjugated, or to have its real and imaginary parts "
+            "swapped. Check the order of the parts, and in MATLAB transpose with .' and not with '."
+        }
+    if entries < _FEWEST_ENTRIES:
+        return {}
+    misplaced = _misplaced(predicted, references)
+    by_chance = _fit(predicted.roll(1, 0), references) if users > 1 else 0
+    is_unrelated = fit < min(_BY_CHANCE * max(by_chance, 1 / entries), _RELATED)
+    # Among the users of another file, some resemble one of these.
+    if len(misplaced) > max(1, min(users, _MOST_COMPARED) / 3 * is_unrelated):
+        return {
+            "user_order": "seems to have the users in another order: its entry {} continues user "
+            "{}. Keep the order of the file, and do not shuffle.".format(*misplaced[0])
+        }
+    if is_channel and is_unrelated:
+        return {
+            "unrelated": "seems to be for another file, since it fits its users no better than it "
+            "fits others. Check the file, its seed, and the order of the users and of the axes."
+        }
+    return {}
+
+
+def _of_users(marks: list[bool], text: str) -> str:
+    return text.format(f"{sum(marks)} of {len(marks)} users, first for user {marks.index(True)}")
+
+
 def slips(file: ChannelFile, source: CaseSource) -> dict[str, str]:
-    """Say, by code, that predictions are not finite, or have another order of users or scale."""
-    directions, failed, found, scale = [], [], {}, None
+    """Say, by code, what seems to be wrong with some predictions."""
+    directions, failed, empty, scale = [], [], [], None
     for users in (slice(at, at + _BLOCK) for at in range(0, file.shape[0], _BLOCK)):
         newest = source.stored("history", users, slice(-1, None))
         block = file.read(users), source.stored("future", users), newest
         failed += (~block[0].isfinite()).flatten(1).any(1).tolist()
+        empty += (~block[0].flatten(2).any(2)).any(1).tolist()
         directions.append([_directions(x) for x in block])
         scale = scale if users.start else _scale(*block)
     predicted, *references = map(torch.cat, zip(*directions, strict=True))
+    found = {}
     if any(failed):
-        found["not_finite"] = (
-            f"holds NaN or infinity for {sum(failed)} of {len(failed)} users, first for user "
-            f"{failed.index(True)}. Those count as failures, so its figures are NaN."
-        )
-    misplaced = _misplaced(predicted, references)
-    if len(misplaced) > 1 and predicted.shape[1] >= _FEWEST_ENTRIES:
-        found["user_order"] = (
-            "seems to have the users in another order: its entry {} continues user {}. Keep the "
-            "order of the file, and do not shuffle.".format(*misplaced[0])
-        )
-    elif scale:
+        text = "holds NaN or infinity for {}. Those count as failures, so its figures are NaN."
+        found["not_finite"] = _of_users(failed, text)
+    if any(empty):
+        text = "is all zero at some step for {}. Those score 0 dB; check that none was left out."
+        found["all_zero"] = _of_users(empty, text)
+    assert isinstance(source.origin, ChannelFile)
+    if (recorded := file.description.get("task_checksum")) is not None:  # We wrote it.
+        text = "was predicted from a file of another task, split or seed; predict this one."
+        return found if recorded == task_checksum(source.origin) else found | {"other_file": text}
+    first = unit_power(file.read(slice(_BLOCK), slice(1)).nan_to_num(0, 0, 0))
+    if not first.any():
+        return found
+    if wrong := _of_directions(predicted, references, is_peaky(first)):
+        return found | wrong
+    if scale:
         found["scale"] = (
             f"seems to have another scale, about {scale:.2g} times that of the channels. Undo any "
             "normalisation before you save it."

@@ -1,0 +1,1 @@
+"""How a file may mislead. `table.py` lists the checks, and the other files hold their tests."""
