@@ -51,10 +51,10 @@ def _without_fades(found: Tensor, sizes: Tensor) -> Tensor:
 def holes(sizes: Tensor) -> Tensor:
     """Mark what was not measured, from one user's ``[time, rx, tx, freq]`` :func:`in_steps`.
 
-    Those are the zeros of a line along time, antennas or tones that has far more of them than
-    rounding explains: with ``k`` in place of ``m``, Chernoff's bound for a Poisson count is
-    ``exp(-k log(k / m) + k - m)``. What is always zero is empty, and no hole. A sample that is all
-    zero is lost.
+    Those are the zeros of a sample, or of a line along time, antennas or tones, that has far more
+    of them than rounding explains: with ``k`` in place of ``m``, Chernoff's bound for a Poisson
+    count is ``exp(-k log(k / m) + k - m)``. What is always zero is empty, and no hole. A sample
+    that is all zero is lost.
     """
     zero = sizes == 0
     suspect = zero & ~zero.all(0, keepdim=True) & ~zero.all((1, 2, 3), keepdim=True)
@@ -62,11 +62,11 @@ def holes(sizes: Tensor) -> Tensor:
         return suspect
     chance, surprising = _chance_of_zero(sizes), torch.zeros_like(suspect)
     chance = torch.where(zero.all(0, keepdim=True), chance.min(), chance)
-    for axis in (0, 2, 3):
-        count = suspect.sum(axis, keepdim=True)
-        expected = chance * len(sizes) if axis == 0 else chance.sum(axis, keepdim=True)
+    for axes in ((0,), (2,), (3,), (1, 2, 3)):
+        count = suspect.sum(axes, keepdim=True)
+        expected = chance * len(sizes) if axes == (0,) else chance.sum(axes, keepdim=True)
         surprise = torch.xlogy(count, count / expected) - count + expected
-        surprising |= (count > expected) & (surprise > _SURPRISE)
+        surprising |= (count > expected.clamp(min=1)) & (surprise > _SURPRISE)
     return _without_fades(suspect & surprising, sizes)
 
 
