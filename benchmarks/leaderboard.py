@@ -73,7 +73,8 @@ def against_kalman(results: Results) -> Figure:
 
 def rate_against_time(results: Results) -> Figure:
     """Plot the rate share against the time for a user, aligning included, at the shorter delay."""
-    cases = [name for name, x in results.cases.items() if x["sounding"]["delay_slots"] == 4]
+    soundings = {name: x["sounding"] for name, x in results.cases.items()}
+    cases = [k for k, x in soundings.items() if (x["period_slots"], x["delay_slots"]) == (40, 4)]
     figure, looks = Figure(figsize=(9, 6), layout="constrained"), styles(results)
     for axes, case in zip(figure.subplots(2, 2, sharex=True).flat, cases, strict=True):
         for row in results.of_case(case):

@@ -20,7 +20,7 @@ from padtorch.channel import (
 )
 from padtorch.core.chunks import chunk_memory
 from padtorch.core.history import Forecast
-from padtorch.core.notes import LeakWarning, PadtorchWarning
+from padtorch.core.notes import GradientWarning, LeakWarning, PadtorchWarning
 from padtorch.core.precision import precision
 from padtorch.functional import Solver
 from padtorch.io import (
@@ -32,7 +32,7 @@ from padtorch.io import (
     write_channels,
 )
 from padtorch.io.options import Repairs
-from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
+from padtorch.metrics import aligned_nmse, ezf_precoder, ezf_rate, irc_rate, nmse, sgcs
 from padtorch.onnx.exporting import export_onnx
 from padtorch.predictors import (
     CNN,
@@ -88,6 +88,7 @@ __all__ = [
     "FIRWiener",
     "FillGaps",
     "Forecast",
+    "GradientWarning",
     "Hardware",
     "HoldLast",
     "Hybrid",
@@ -123,9 +124,11 @@ __all__ = [
     "chunk_memory",
     "estimate_response",
     "export_onnx",
+    "ezf_precoder",
     "ezf_rate",
     "from_axes",
     "functional",
+    "irc_rate",
     "load_predictor",
     "nmse",
     "normalize_power",

@@ -1,4 +1,5 @@
-# The NR link: four soundings in 20 ms, from handsets that lose their phase and timing. It needs Sionna.
+# The NR link: four soundings in 20 ms, from handsets that lose their phase and timing. The last two cases
+# have the two periodic resources that antenna switching allows. It needs Sionna.
 methods: [hold-last, pooled-pad, hybrid, spectral-pad, neural-pad, off-grid-pad]
 columns: [rate_share, nmse_db, ms_per_user]
 users: 32
@@ -13,5 +14,7 @@ cases:
   - {name: CDL-B, scenario.model: B}
   - {name: CDL-C, scenario.model: C}
   - {name: UMa, channel: uma}
+  - {name: "CDL-A, slots 3 and 14 of 20", sounding: {period_slots: 20, offsets_slots: [3, 14]}}
+  - {name: "CDL-C, slots 3 and 14 of 20", scenario.model: C, sounding: {period_slots: 20, offsets_slots: [3, 14]}}
 sweep:
   sounding.delay_slots: [4, 11]

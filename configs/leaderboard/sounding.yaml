@@ -15,5 +15,5 @@ cases:
   - {name: "10 ms, staggered", sounding: {period_slots: 20, stagger_slots: 6}}
   - {name: Every S and U slot}
   - {name: "4 hops, 32 soundings", sounding.hops: 4, history: 32}
-  - {name: Hopping comb, sounding: {comb: 2, comb_offset_hopping: true}}
+  - {name: "Hopping comb, 612 subcarriers", scenario: {subcarriers: 612, subcarrier_spacing_hz: 30000}, sounding: {comb: 2, comb_offset_hopping: true}}
   - {name: Antenna switching, sounding.antenna_switching: 2}

@@ -17,7 +17,9 @@ from padtorch.channel.sionna import isolated_sionna, require_sionna
 from padtorch.channel.unused import warn_unused
 from padtorch.core.checks import check_channel
 from padtorch.core.elementary import phasor, unit_power
+from padtorch.core.gradients import warn_of_gradient
 
+UMA_RELEASE = "19.2"  # Of TR 38.901. Its tables differ from release to release.
 _DRAWN_BY_SIONNA = (
     *("model", "delay_spread_ns", "angle_spreads_deg", "k_factor_db", "azimuth_offset_deg"),
     *("bs_orientation_deg", "ue_orientation_deg", "heading_deg", "normalize"),
@@ -43,6 +45,7 @@ def call_draw(draw: Draw, users: int, steps: int, generator: torch.Generator) ->
             f"the function that draws channels must return [{users}, {steps}, rx, tx, freq] for "
             f"{users} users and {steps} steps, found {list(channel.shape)}"
         )
+    warn_of_gradient("the channels of a function are data, and pass no gradient back", channel)
     return channel.detach()
 
 
@@ -53,7 +56,7 @@ def array_of(draw: Draw) -> PanelArray | None:
 
 
 class SionnaUMa:
-    """Draws outdoor users of TR 38.901's urban macro model with Sionna, which must be installed.
+    """Draws outdoor users of the urban macro model of TR 38.901 V19.2, with Sionna.
 
     Each user is dropped into one sector, with line of sight or without as the model decides, and
     is scaled to unit power. The scenario gives the carrier, the grid, the arrays and the speed.
@@ -103,9 +106,8 @@ class SionnaUMa:
 
         scenario = self.scenario
         panels = self._panel(scenario.ue_array), self._panel(scenario.bs_array)
-        model = channel.tr38901.UMa(
-            scenario.carrier_hz, "low", *panels, "downlink", False, False, device="cpu"
-        )
+        settings = scenario.carrier_hz, "low", *panels, "downlink", False, False
+        model = channel.tr38901.UMa(*settings, device="cpu", spec_version=UMA_RELEASE)
         slowest, fastest = (speed / 3.6 for speed in scenario.speed_range_kmh)
         speeds = {"min_ut_velocity": slowest, "max_ut_velocity": fastest}
         outdoors = {"indoor_probability": 0.0, "device": "cpu", **speeds}

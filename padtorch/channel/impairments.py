@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import check_channel, check_range
+from padtorch.core.checks import broadcasts, check_channel, check_range
 from padtorch.core.elementary import abs2, item_rms, phasor, rescale
 
 
@@ -31,6 +31,15 @@ def normalize_power(channel: Tensor, like: Tensor | None = None) -> Tensor:
         )
     size = item_rms(like.reshape(-1, *like.shape[-4:]))
     return rescale(channel, 1 / size.view(*like.shape[:-4], 1, 1, 1, 1))
+
+
+def _check_for_each_user(value: float | Tensor, name: str, channel: Tensor) -> None:
+    lead = channel.shape[:-4]
+    if isinstance(value, Tensor) and not broadcasts(value.shape, lead):
+        raise ValueError(
+            f"{name} must be a number, or have the shape {list(lead)} of the channel's users, "
+            f"without its last four axes; found {list(value.shape)}"
+        )
 
 
 def add_noise(
@@ -57,6 +66,8 @@ def add_noise(
     check_channel(channel, "channel")
     if not isinstance(snr_db, Tensor):
         check_range(snr_db, "snr_db", -100, 300)
+    for name, value in (("snr_db", snr_db), ("power", power)):
+        _check_for_each_user(value, name, channel)
     power, snr_db = (x.to(channel.device) if isinstance(x, Tensor) else x for x in (power, snr_db))
     deviation = power**0.5 * 10 ** (-snr_db / 20)
     if not isinstance(deviation, Tensor):

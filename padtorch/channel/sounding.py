@@ -11,9 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from padtorch.channel.scenario import Scenario
 from padtorch.core.checks import check_int
 from padtorch.core.limits import check_memory
+from padtorch.core.notes import Note
 
+_BLOCK_HZ = 180e3  # The narrowest resource block.
+_WIDE_SUBCARRIERS_HZ = 52.6e9  # Only above this carrier are NR's subcarriers as wide as that.
 _GOLD_START = 1600
 _SYMBOLS = 14  # In a slot.
 _HOPPING_CYCLE_SLOTS = 128 * 20  # The sequence starts again every 128 frames, at 30 kHz.
@@ -66,11 +70,12 @@ class Sounding:
             the standard this takes an aperiodic trigger for each sounding.
         hops: Frequency hopping: a sounding covers one of this many parts of the band, in the
             standard's order: 0, 2, 1, 3 for four.
-        comb: The transmission comb: a sounding covers every comb-th tone.
+        comb: The transmission comb: a sounding covers every comb-th tone. A real one skips
+            subcarriers, so make the scenario's tones as narrow as those.
         comb_offset_hopping: Draw each sounding's comb offset from the standard's pseudo-random
             sequence.
         antenna_switching: As in 1T2R: a sounding covers one of this many groups of the user's
-            antennas, in turn.
+            antennas, in turn. Each group has a resource of its own, and hops on its own.
         offsets_slots: Several periodic resources: their slots within the period. By default there
             is one, in the first slot that can carry it.
         delay_slots: A sounding serves only the slots that come more than this many after it.
@@ -191,6 +196,18 @@ class Sounding:
         """Whether each sounding covers all antennas and tones."""
         return self.hops * self.comb * self.antenna_switching == 1
 
+    def comb_note(self, scenario: Scenario) -> Note | None:
+        """Say that the comb is no real one, if the scenario's tones are whole resource blocks."""
+        spacing_hz = scenario.subcarrier_spacing_hz
+        if self.comb == 1 or spacing_hz < _BLOCK_HZ or scenario.carrier_hz > _WIDE_SUBCARRIERS_HZ:
+            return None
+        return Note(
+            "wide_comb",
+            f"The comb skips tones of {spacing_hz / 1e3:g} kHz, which are whole resource blocks. A "
+            "real comb skips subcarriers, and covers every block; leave out comb, or set "
+            "scenario.subcarrier_spacing_hz to a subcarrier's, such as 30000.",
+        )
+
     def describe(self) -> str:
         """Name the pattern in a few words."""
         resources = len(self.offsets_slots)
@@ -230,16 +247,16 @@ class Sounding:
             )
         at = torch.arange(slots.shape[-1], device="cpu").view(-1, 1, 1, 1)
         mask, tone = torch.ones_like(at, dtype=torch.bool), torch.arange(freq, device="cpu")
-        resources = len(self._offsets) if self.period_slots else 1
-        sent, resource = at // resources, at % resources  # Each resource counts its own soundings.
+        # Each offset and group of antennas is a resource of its own, and counts its own soundings.
+        offsets = len(self._offsets) if self.period_slots else 1
+        sent = at // math.lcm(offsets, self.antenna_switching)
         if self.hops > 1:
             # F_b of 6.4.1.4.3, for a tree of one level.
             hop = self.hops // 2 * sent + (sent % self.hops // 2 if self.hops % 2 == 0 else 0)
             mask = mask & (tone * self.hops // freq == hop % self.hops)
-        if self.antenna_switching > 1:  # All hops of one group come before the next group.
+        if self.antenna_switching > 1:
             group = torch.arange(rx, device="cpu").view(-1, 1, 1) * self.antenna_switching // rx
-            turn = sent // self.hops * resources + resource
-            mask = mask & (group == turn % self.antenna_switching)
+            mask = mask & (group == at % self.antenna_switching)
         if self.comb > 1:
             offset = 0 * at
             if self.comb_offset_hopping:

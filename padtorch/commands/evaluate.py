@@ -52,7 +52,16 @@ EXAMPLE = "padtorch evaluate --methods hold-last pad --scenario.speed_kmh 30 --s
 COMMON = """methods output scenario.speed_kmh scenario.model sample_snr_db history horizon users
 data axes align fill_gaps calibrate baseline columns sweep seed device resume"""
 _LINK_COLUMNS = ("throughput", "bler")
-_COMPARISON_KEYS = ("stride", "noise_draws", "snr_db", "throughput", "baseline", "held_out")
+_COMPARISON_KEYS = (
+    "stride",
+    "noise_draws",
+    "snr_db",
+    "throughput",
+    "baseline",
+    "held_out",
+    "streams",
+    "metrics",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -86,6 +95,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         "paired interval.",
     )
     parser.add_argument("--snr_db", type=float, default=20.0, help="The table's receiver SNR.")
+    parser.add_argument("--streams", type=int, default=1, help="Each user's streams in the rate.")
+    parser.add_argument(
+        "--metrics",
+        type=dict,
+        default={},
+        help="Your own metrics by name, as in {gain: my_package.gain}. Each is the path of a "
+        "function(predicted, actual) that gives a value for each user.",
+    )
     parser.add_argument(
         "--throughput",
         action="store_true",
@@ -155,11 +172,12 @@ def read_cases(options: Namespace, defaults: bool = True) -> list[Case]:
 def _columns(options: Namespace, methods: list[Any]) -> list[str]:
     """Return the table's columns, which aligning and the throughput may change."""
     for column in options.columns:
-        check_choice(column, "each entry of columns", COLUMNS)
+        check_choice(column, "each entry of columns", [*COLUMNS, *options.metrics])
     aligns = options.align or options.aligned
     aligns = aligns or any(isinstance(x, dict) and x.get("align") for x in methods)
     is_default = options.columns == list(DEFAULT_COLUMNS)
     columns = list(ALIGNED_COLUMNS) if aligns and is_default else options.columns
+    columns = [*columns, *(name for name in options.metrics if name not in columns)]
     lacks_link = options.throughput and not set(_LINK_COLUMNS) & set(columns)
     return [*columns, *_LINK_COLUMNS] if lacks_link else columns
 

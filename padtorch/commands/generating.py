@@ -1,6 +1,7 @@
 """The plain channels of ``padtorch generate``, block by block."""
 
 import math
+import warnings
 from functools import partial
 
 import torch
@@ -11,6 +12,7 @@ from padtorch.channel import CDL
 from padtorch.channel.seeds import stream_generator
 from padtorch.core.checks import band_tones
 from padtorch.core.limits import check_file_size
+from padtorch.core.notes import PadtorchWarning
 from padtorch.io.channel_file import BLOCK_BYTES
 
 _MAX_BLOCK_USERS = 1024  # Bounds the memory of the rays when channels are small.
@@ -57,6 +59,8 @@ class Channels:
     def _schedule(self, generator: torch.Generator) -> None:
         sounding, shape = self.values.sounding, self.values.scenario.sample_shape
         users, steps = self.shape[:2]
+        if note := sounding.comb_note(self.values.scenario):
+            warnings.warn(note, PadtorchWarning, stacklevel=2)
         self._slots, times, observed = sounding.schedule(
             steps, shape, users=users, generator=generator
         )

@@ -23,8 +23,7 @@ def for_training(content: dict[str, Any]) -> dict[str, Any]:
         k: x for k, x in with_flat_repairs(content).items() if top_key(k) not in EVALUATION_KEYS
     }
     task = {in_section(key): rest.pop(key) for key in list(rest) if top_key(key) in TASK_KEYS}
-    if "snr_db" in rest:
-        rest["model.snr_db"] = rest.pop("snr_db")
+    rest |= {f"model.{key}": rest.pop(key) for key in ("snr_db", "streams") if key in rest}
     data = rest.get("data") or {}
     if isinstance(data, str) and not data.endswith((".yaml", ".yml", ".json")):
         data = {"file": data}

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from padtorch.core.gradients import warn_of_gradient
+
 Horizon = int | Sequence[float]
 """A count ``n`` for the steps ``1..n``, or the wanted steps themselves, which may be fractional."""
 
@@ -65,6 +67,12 @@ def check_samples(found: int, needed: int, method: str) -> None:
         )
 
 
+def broadcasts(shape: Sequence[int], full: Sequence[int]) -> bool:
+    """Tell whether a shape broadcasts to the ``full`` one, and adds nothing to it."""
+    spare = len(full) - len(shape)
+    return spare >= 0 and all(size in (1, full[spare + at]) for at, size in enumerate(shape))
+
+
 def check_int(value: Any, name: str, low: int = 1, high: float = math.inf) -> None:
     """Require a whole number in ``[low, high]``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
@@ -101,6 +109,7 @@ def horizon_steps(horizon: Horizon) -> tuple[float, ...]:
     ((1, 2, 3), (8, 2.5))
     """
     if hasattr(horizon, "tolist"):  # An array or a tensor.
+        warn_of_gradient("steps get no gradient, so keep the newest sample's time fixed", horizon)
         listed = horizon.tolist()
         by_user = getattr(horizon, "ndim", 0) == 2 and listed  # As a DataLoader repeats them.
         horizon = listed[0] if by_user and all(row == listed[0] for row in listed) else listed

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from padtorch.core.checks import check_range
-from padtorch.core.threads import may_hand_over, run_on_workers, wants_gradient
+from padtorch.core.gradients import wants_gradient
+from padtorch.core.threads import may_hand_over, run_on_workers
 
 # A CPU is fastest while the temporaries stay in its cache and in the allocator's pool.
 # An accelerator waits for launches, so it wants pieces as large as its memory allows.

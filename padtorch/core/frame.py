@@ -12,9 +12,9 @@ from padtorch.core.checks import check_samples
 from padtorch.core.chunks import map_chunks_to_many
 from padtorch.core.constants import is_traced
 from padtorch.core.elementary import item_scale, rescale
+from padtorch.core.gradients import wants_gradient
 from padtorch.core.history import Checked, History
 from padtorch.core.precision import guarded, widen, without_autocast
-from padtorch.core.threads import wants_gradient
 
 
 def without_autograd(*inputs: Tensor) -> AbstractContextManager[Any]:

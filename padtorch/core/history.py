@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from padtorch.core.checks import check_channel
+from padtorch.core.checks import broadcasts, check_channel
 from padtorch.core.constants import may_take_shortcut, readable, traceable
 from padtorch.core.elementary import as_real, peak
 from padtorch.core.neighbours import newest_seen
@@ -176,11 +176,6 @@ def is_lost(sizes: Tensor) -> Tensor:
     return (sizes == 0) | ~sizes.isfinite()
 
 
-def _fits(shape: Sequence[int], full: Sequence[int]) -> bool:
-    spare = len(full) - len(shape)
-    return spare >= 0 and all(size in (1, full[spare + at]) for at, size in enumerate(shape))
-
-
 def checked_times(times: Any, history: Tensor) -> Tensor:
     """Return the times ``[..., time]`` before the newest sample, in double precision."""
     lead = history.shape[:-3]
@@ -192,12 +187,11 @@ def checked_times(times: Any, history: Tensor) -> Tensor:
         times = torch.as_tensor(times, dtype=torch.float64, device="cpu")
     if times.is_complex() or times.dtype == torch.bool:
         raise TypeError(f"times must be real numbers, found {times.dtype}")
-    if times.shape[-1:] != lead[-1:] or not _fits(times.shape, lead):
+    if times.shape[-1:] != lead[-1:] or not broadcasts(times.shape, lead):
         raise ValueError(
             f"times must have shape [{lead[-1]}] or {list(lead)} ([..., time]) for this history, "
             f"found {list(times.shape)}"
         )
-    times = times.detach()
     if readable(times) and not times.isfinite().all() & (times.diff() > 0).all():
         if not times.isfinite().all():
             raise ValueError(
@@ -223,7 +217,7 @@ def checked_observed(observed: Any, history: Tensor) -> Tensor:
         observed = torch.as_tensor(observed, device="cpu")
     if observed.dtype != torch.bool:
         raise TypeError(f"observed must be boolean, found {observed.dtype}; use observed != 0")
-    if not _fits(observed.shape, history.shape):
+    if not broadcasts(observed.shape, history.shape):
         raise ValueError(
             f"observed must broadcast to the history's shape {list(history.shape)} ([..., time, "
             f"rx, tx, freq]), found {list(observed.shape)}; for whole samples, use "

@@ -9,6 +9,10 @@ class LeakWarning(PadtorchWarning):
     """Figures may be too good, because training has seen the data or users share samples."""
 
 
+class GradientWarning(PadtorchWarning):
+    """A tensor requires a gradient, and gets none or only an approximate one."""
+
+
 class Note(str):
     """A sentence for the reader, with a ``code`` by which programs tell its kind.
 

@@ -21,17 +21,10 @@ from typing import Any
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from padtorch.core.constants import is_traced
 
 _PER_THREAD = ["libgomp", "libiomp", "libomp"]  # The OpenMP runtimes with a count for each thread.
-
-
-def wants_gradient(*inputs: Tensor) -> bool:
-    """Tell whether either mode of autograd follows one of these tensors."""
-    backward = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    return backward or any(unpack_dual(x).tangent is not None for x in inputs)
 
 
 def may_hand_over(*inputs: Tensor) -> bool:

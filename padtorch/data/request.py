@@ -2,6 +2,7 @@
 
 import glob
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import check_int, check_range
-from padtorch.core.notes import Note
+from padtorch.core.notes import Note, PadtorchWarning
 from padtorch.data.exported import ExportedSource, is_exported
 from padtorch.data.mixed import MixedSource, PartedSource
 from padtorch.data.recorded import FileSource
@@ -25,7 +26,16 @@ from padtorch.task.config import PARTING_KEYS, case_settings, read_task, top_key
 
 Cases = Case | str | os.PathLike[str] | Sequence[Case | str | os.PathLike[str]]
 """A case or the path of a config, or a list of those."""
-_RUN_KEYS = ("seed", "stride", "noise_draws", "snr_db", "held_out", *PARTING_KEYS)
+_RUN_KEYS = (
+    "seed",
+    "stride",
+    "noise_draws",
+    "snr_db",
+    "held_out",
+    "streams",
+    "metrics",
+    *PARTING_KEYS,
+)
 _USUAL_DROP = 8
 
 
@@ -116,6 +126,13 @@ class Request:
         """Whether the cases differ in their items. Then even a default is meant as it stands."""
         return len({replace(x, name=None, users=None, users_per_drop=None) for x in self.cases}) > 1
 
+    def _warned(self, case: Case) -> list[Note]:
+        """Warn of a simulated sounding that no base station has, and return that as notes."""
+        if self.origin is not None or (note := case.sounding.comb_note(case.scenario)) is None:
+            return []
+        warnings.warn(note, PadtorchWarning, stacklevel=3)
+        return [note]
+
     def scored(self, case: Case, stride: int | None = None, noise_draws: int = 1) -> CaseSource:
         """Return the source on which a case is evaluated."""
         origin, seed, plain = self.origin, self.seed or 0, case.unmixed()
@@ -131,6 +148,7 @@ class Request:
             source = FileSource(plain, seed, origin, stride, noise_draws, self.part)
         else:
             source = simulated_source(plain, seed, origin, self.array)
+            source.notes += self._warned(case)
         source.split = self.split or "test"
         if case.repairs.calibrate:
             users = "other users" if source.file is None else "each user's first window"
@@ -157,6 +175,7 @@ class Request:
             served = case.users_per_drop and min(per_drop, origin.shape[3])
             return self.scored(replace(case, users_per_drop=served))
         if fresh or case.is_mixed:
+            self._warned(case)
             return MixedSource(case, seed, per_drop, origin, self.array)
         return self.scored(case)
 

@@ -92,6 +92,7 @@ class CaseSource(Source):
         users: int,
     ) -> None:
         self.case, self.seed, self.array, self.cutter = case, seed, array, cutter
+        self.sample_shape = tuple(sample_shape)
         self.per_drop = case.users_per_drop or min(8, sample_shape[1], users)
         check_users(self.per_drop, sample_shape[1])
         self.set_users(users)

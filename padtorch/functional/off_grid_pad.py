@@ -11,6 +11,7 @@ from torch import Tensor
 from padtorch.core.checks import Horizon, check_channel, check_int, check_range, horizon_steps
 from padtorch.core.elementary import abs2, constant, item_scale, nonzero, phasor, rescale
 from padtorch.core.frame import map_histories
+from padtorch.core.gradients import warn_of_gradient
 from padtorch.core.history import Forecast, History, warn_of_units
 from padtorch.core.precision import always_mixed
 from padtorch.core.records import row_index
@@ -287,6 +288,7 @@ def checked_frequencies(frequencies: Any) -> tuple[float, ...] | None:
     """Return the wanted tones as a tuple of finite numbers, or None."""
     if frequencies is None:
         return None
+    warn_of_gradient("frequencies get no gradient", frequencies)
     values = frequencies.tolist() if hasattr(frequencies, "tolist") else frequencies
     if not isinstance(values, Sequence) or isinstance(values, str) or not values:
         raise ValueError(
@@ -314,6 +316,8 @@ def _map_searches(
     check_grid(history, grid)
     check_sounded(max_doppler, max_history)
     check_search(max_paths, rounds)
+    reason = "OffGridPAD holds its paths fixed, so its gradient is only approximate"
+    warn_of_gradient(reason, history, given.times)
     samples, entries = history.shape[-4], math.prod(history.shape[-3:])
     used, paths = min(samples, max_history), min(max_paths, USUAL_PATHS)
     cost = (2 * used * entries + 12 * paths**2 + 18 * used**3) / (samples * entries)

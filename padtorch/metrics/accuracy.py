@@ -8,7 +8,7 @@ from padtorch.core.chunks import map_chunks
 from padtorch.core.elementary import abs2, as_real, item_scale, nonzero, phasor, rescale, unit_power
 from padtorch.core.precision import always_mixed, widen
 from padtorch.functional.repair.timing import band_position, best_timing
-from padtorch.metrics.eigenbeam import eigenbeam
+from padtorch.metrics.eigenbeam import eigenbeams
 
 
 def check_pair(predicted: Tensor, actual: Tensor, axes: str = "time, rx, tx, freq") -> None:
@@ -103,10 +103,7 @@ def _subband_beams(channel: Tensor, layer: int, subband: int) -> Tensor:
     """Return that layer's eigenvector of each subband, ``[user, time, subband, tx]``."""
     padded = torch.nn.functional.pad(channel, (0, -channel.shape[-1] % subband))
     rows = padded.movedim(-1, -3).unflatten(-3, (-1, subband)).flatten(-3, -2).contiguous()
-    for _ in range(layer - 1):  # Deflation.
-        beam = eigenbeam(rows)[..., None, :]
-        rows = rows - (rows * beam.conj()).sum(-1, keepdim=True) * beam
-    return eigenbeam(rows)
+    return eigenbeams(rows, layer)[-1]
 
 
 def sgcs(

@@ -46,3 +46,13 @@ def eigenbeam(matrix: Tensor) -> Tensor:
         beam = (weights.to(rows.dtype)[..., None, :] @ rows)[..., 0, :]
     beam = beam * nonzero(as_real(beam).flatten(-2).square().sum(-1, keepdim=True)).rsqrt()
     return beam.to(matrix.dtype)
+
+
+def eigenbeams(matrix: Tensor, count: int) -> list[Tensor]:
+    """Return the :func:`eigenbeam` of the ``count`` largest singular values, by deflation."""
+    beams = [eigenbeam(matrix)]
+    for _ in range(count - 1):
+        beam = beams[-1][..., None, :]
+        matrix = matrix - (matrix * beam.conj()).sum(-1, keepdim=True) * beam
+        beams.append(eigenbeam(matrix))
+    return beams

@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from padtorch.core.checks import check_share
+from padtorch.core.gradients import warn_of_gradient
 from padtorch.functional.repair.denoise import lmmse_denoise, spatial_covariance
 
 
@@ -45,6 +46,7 @@ class LongTermCovariance:
 
     def update(self, history: Tensor) -> Tensor:
         """Add ``[..., time, rx, tx, freq]`` and return the mean so far, ``[..., tx, tx]``."""
+        warn_of_gradient("long-term statistics pass no gradient to the history", history)
         new, count = spatial_covariance(history).detach(), history.shape[-4]
         if self.covariance is not None:
             if new.shape != self.covariance.shape:

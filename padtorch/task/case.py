@@ -237,7 +237,7 @@ def reference_cases(base: Case | None = None) -> list[Case]:
 
 
 def nr_link(base: Case | None = None) -> Case:
-    """Return the NR link: a standard sounding of handsets that lose their phase, at 30 km/h.
+    """Return the NR link: four soundings in 20 ms of handsets that lose their phase, at 30 km/h.
 
     >>> nr_link().sounding.tdd_pattern
     'DDDSU'

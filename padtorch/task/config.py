@@ -22,7 +22,7 @@ USUAL_SNR_DB = 20.0  # Training adds this much noise to generated channels, unle
 # What a config may hold beside its task. These are the options of evaluation alone,
 EVALUATION_KEYS = (
     *("methods", "methods+", "baseline", "columns", "plot_formats", "throughput"),
-    *("stride", "noise_draws", "held_out"),
+    *("stride", "noise_draws", "held_out", "metrics"),
 )
 # these those of training alone, at the top and in its section `data`,
 _TRAINING_KEYS = ("model", "trainer", "ckpt_path")
@@ -35,7 +35,7 @@ _BATCH_KEYS = (
 _RUN_KEYS = (
     *("data", *(option.name for option in fields(FileOptions)), "cases", "sweep", "seed"),
     *("snr_db", "output", "overwrite", "device", "devices", "num_nodes", "chunk_mb", "resume"),
-    "precision",
+    *("precision", "streams"),
 )
 FREE_KEYS = ("name", "users", "users_per_drop")  # These settings change no item.
 RUN_HEADING = "# The settings of this run, written by padtorch; format 1.\n"

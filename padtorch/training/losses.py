@@ -9,6 +9,7 @@ from torch.nn.functional import smooth_l1_loss
 from padtorch.core.elementary import abs2
 from padtorch.metrics import aligned_nmse, ezf_rate, nmse, sgcs
 from padtorch.task import Entrant
+from padtorch.task.measures import Measure, measured
 from padtorch.task.prepared import Prepared
 from padtorch.task.scoring import comparable, user_errors
 
@@ -17,6 +18,8 @@ _ERROR_FLOOR = 1e-6  # Errors below -60 dB are alike to any link.
 _TAIL = 3.0  # The shape of the error's distribution: the smaller, the less a rare jump counts.
 _FREE_LEVEL_DB = 1.0  # A good estimator shrinks what it is unsure of, so this much costs nothing.
 _PER_DECIBEL = MappingProxyType({"nmse": 1.0, "rate": 0.2, "sgcs": 0.02})  # In each loss's unit.
+_OWN_PER_DECIBEL = 0.2  # The unit of a user's loss is unknown, so it gets the middle weight.
+LOSSES = tuple(_PER_DECIBEL)
 
 
 class Outcome(NamedTuple):
@@ -41,11 +44,11 @@ class Outcome(NamedTuple):
         """Return each user's linear NMSE, as a table has it."""
         return user_errors(*self._at(self.scored), self.aligned)
 
-    def rates(self, snr_db: float) -> Tensor:
+    def rates(self, snr_db: float, streams: int = 1) -> Tensor:
         """Return each user's mean rate in the scored slots. No more are served than antennas."""
-        users = self.target.shape[-2]
+        users = max(1, self.target.shape[-2] // streams)
         predicted, target = (x[:users] for x in self._at(self.scored))
-        return ezf_rate(predicted, target, snr_db, user_dim=0).mean(1)
+        return ezf_rate(predicted, target, snr_db, user_dim=0, streams=streams).mean(1)
 
     def _surprise(self, stated: Tensor) -> Tensor:
         """Return the negative log-likelihood of the real errors ``e``, for the stated ones ``s``.
@@ -71,16 +74,25 @@ class Outcome(NamedTuple):
         excess = (level_db.abs() - _FREE_LEVEL_DB).relu()
         return smooth_l1_loss(excess, excess.new_zeros(()))
 
-    def loss(self, name: str, snr_db: float) -> Tensor:
-        """Return the loss of this name, plus those of a free gain and of a stated error."""
-        accuracy = self._inaccuracy(name, snr_db)
+    def loss(self, name: str | Measure, snr_db: float, streams: int = 1) -> Tensor:
+        """Return one of ``LOSSES`` or a user's, plus those of a free gain and of a stated error."""
+        accuracy = (
+            self._inaccuracy(name, snr_db, streams) if isinstance(name, str) else self._own(name)
+        )
         if self.aligned:
-            accuracy = accuracy + _PER_DECIBEL[name] * self._wrong_level()
+            weight = _PER_DECIBEL[name] if isinstance(name, str) else _OWN_PER_DECIBEL
+            accuracy = accuracy + weight * self._wrong_level()
         return accuracy if self.stated is None else accuracy + self._surprise(self.stated)
 
-    def _inaccuracy(self, name: str, snr_db: float) -> Tensor:
+    def _own(self, function: Measure) -> Tensor:
+        value = measured(function, "the loss", *self._at(self.served), self.aligned)
+        if self.predicted.requires_grad and not value.requires_grad:
+            raise ValueError("the loss has no gradient; compute it with torch, and detach nothing")
+        return value.mean()
+
+    def _inaccuracy(self, name: str, snr_db: float, streams: int) -> Tensor:
         if name == "rate":
-            return -self.rates(snr_db).mean()
+            return -self.rates(snr_db, streams).mean()
         if name == "sgcs":
             return 1 - sgcs(*self._at(self.served))
         metric = aligned_nmse if self.aligned else nmse

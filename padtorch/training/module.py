@@ -1,7 +1,7 @@
 """The LightningModule around a predictor."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from lightning import LightningModule
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from padtorch.channel import PanelArray
-from padtorch.core.checks import Horizon, check_choice, check_range, horizon_steps
+from padtorch.core.checks import Horizon, check_choice, check_int, check_range, horizon_steps
 from padtorch.io.weights import WeightsInfo
 from padtorch.predictors.base import Layer, set_horizon
 from padtorch.predictors.loading import build_predictor
@@ -19,11 +19,13 @@ from padtorch.predictors.upgrades import keep_first_grid
 from padtorch.predictors.wrappers.adapter import unwrapped
 from padtorch.task import Entrant, Task
 from padtorch.task.building import build_model
+from padtorch.task.measures import Measure, build_measure
 from padtorch.task.prepared import Prepared
 from padtorch.task.task import mean_gap
 from padtorch.training.data import ChannelDataModule, Drop
 from padtorch.training.export import describe_weights
-from padtorch.training.losses import Outcome, outcome
+from padtorch.training.losses import LOSSES, Outcome, outcome
+from padtorch.training.settings import plain
 
 CHECKPOINT_VERSION = 2
 _WARM_UP = 0.02
@@ -39,7 +41,9 @@ class PredictorModule(LightningModule):
         predictor: A class path, a weights file or shipped weights to start from; or a mapping
             with class_path and init_args.
         loss: What to minimise: nmse (the mean of each user's NMSE in dB), sgcs (one minus that
-            similarity) or rate (the negative EZF rate).
+            similarity) or rate (the negative EZF rate). Or your own: the path of a
+            function(predicted, actual), or of a module's class, or a mapping with class_path and
+            init_args. In Python also the function or the module itself.
         learning_rate: The highest learning rate of the schedule.
         weight_decay: The weight decay of AdamW.
         snr_db: The receiver SNR of the rate.
@@ -49,12 +53,13 @@ class PredictorModule(LightningModule):
         horizon: The steps to predict.
         instance: Train this module, in place of building one.
         task: The record of the data's task, which gives the steps in the model's own unit.
+        streams: Those of each user, in the rate.
     """
 
     def __init__(
         self,
         predictor: str | dict = "padtorch.GRU",
-        loss: Literal["nmse", "sgcs", "rate"] = "nmse",
+        loss: Any = "nmse",
         learning_rate: float = 2e-3,
         weight_decay: float = 0.01,
         snr_db: float = 20.0,
@@ -63,11 +68,18 @@ class PredictorModule(LightningModule):
         horizon: int | list[float] = 8,
         instance: nn.Module | None = None,
         task: dict | None = None,
+        streams: int = 1,
     ) -> None:
         super().__init__()
+        given, loss = loss, plain(loss) if callable(loss) else loss
         # Plain values only, so that `weights_only=True` loads them.
         self.save_hyperparameters(logger=False, ignore="instance")
-        check_choice(loss, "loss", ("nmse", "sgcs", "rate"))
+        check_int(streams, "streams")
+        self.loss: str | Measure = loss  # A module's own parameters are trained too.
+        if isinstance(given, str) and "." not in given:
+            check_choice(loss, "loss, unless it is the path of your own,", LOSSES)
+        else:
+            self.loss = build_measure(given, "loss")
         check_range(learning_rate, "learning_rate", 0, 10)
         self.array = None if array is None else PanelArray(**array)
         self.is_instance = instance is not None
@@ -80,7 +92,7 @@ class PredictorModule(LightningModule):
         else:
             self.predictor = self._built(Task.from_record(task))
         self.predictor.train()
-        if not any(parameter.requires_grad for parameter in self.predictor.parameters()):
+        if not any(parameter.requires_grad for parameter in self.parameters()):
             raise ValueError(f"{type(self.predictor).__name__} has no parameters to train")
         names = ("loss", "nmse", "sum_rate", "pooled_pad_nmse", "pooled_pad_sum_rate")
         self.means = {name: MeanMetric(nan_strategy="disable") for name in names}
@@ -116,7 +128,7 @@ class PredictorModule(LightningModule):
         return outcome(drop, self.entrant)
 
     def _loss(self, found: Outcome) -> Tensor:
-        return found.loss(self.hparams["loss"], self.hparams["snr_db"])
+        return found.loss(self.loss, self.hparams["snr_db"], self.hparams["streams"])
 
     def batch_loss(self, batch: list[Drop]) -> Tensor:
         """Return the mean loss of some drops."""
@@ -166,8 +178,9 @@ class PredictorModule(LightningModule):
                 reference = Entrant(PooledPAD(drop.array, 1), drop.task)
                 outcomes["pooled_pad_"] = outcome(drop, reference)
             for prefix, found in outcomes.items():
+                rates = found.rates(self.hparams["snr_db"], self.hparams["streams"])
                 self.means[f"{prefix}nmse"].update(found.errors())
-                self.means[f"{prefix}sum_rate"].update(found.rates(self.hparams["snr_db"]).sum())
+                self.means[f"{prefix}sum_rate"].update(rates.sum())
 
     def on_validation_epoch_end(self) -> None:
         for name, mean in self.means.items():

@@ -17,13 +17,14 @@ _FROM_THE_DATA = ("array", "horizon", "task")
 _NOT_COMPARED = (".trainer", *(f"data.{key}" for key in FOR_EVALUATION))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Return what YAML can hold of a value. Anything else is named in angle brackets."""
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
+        return {str(key): plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [plain(entry) for entry in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if value is None or type(value) in (bool, int, float, str):
@@ -38,7 +39,7 @@ def run_settings(
     """Return the settings as ``padtorch train --config`` reads them."""
     simple = {k: v for k, v in trainer.items() if type(v) in (bool, int, float, str)}
     model = {key: value for key, value in model.items() if key not in _FROM_THE_DATA}
-    found = _plain({"model": model, "data": data, "trainer": simple})
+    found = plain({"model": model, "data": data, "trainer": simple})
     for key in ("file", "target", "response"):
         if isinstance(data.get(key), str | os.PathLike):
             found["data"][key] = os.path.abspath(data[key])

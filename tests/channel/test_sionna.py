@@ -158,3 +158,13 @@ def test_uma_neither_feels_nor_changes_global_state(monkeypatch):
     before = states()
     assert torch.equal(pt.SionnaUMa(SMALL)(2, 3, generator=seeded()), expected)
     assert (states(), config.precision) == (before, "double")
+
+
+def test_uma_keeps_its_release_whatever_sionnas_default(monkeypatch):
+    uma = pytest.importorskip("sionna.phy.channel.tr38901").UMa
+    draw = pt.SionnaUMa(pt.Scenario(subcarriers=4))
+    before = draw(2, 2, generator=torch.Generator().manual_seed(0))
+    defaults = tuple("16.1" if x == "19.2" else x for x in uma.__init__.__defaults__)
+    assert "16.1" in defaults
+    monkeypatch.setattr(uma.__init__, "__defaults__", defaults)
+    assert torch.equal(draw(2, 2, generator=torch.Generator().manual_seed(0)), before)

@@ -3,7 +3,9 @@ import pytest
 import torch
 
 import padtorch as pt
-from tests.helpers import seeded
+from padtorch.evaluation import Case, evaluate
+from padtorch.training import ChannelDataModule
+from tests.helpers import SMALL, seeded
 
 
 def test_schedules():
@@ -64,6 +66,23 @@ def test_each_resource_counts_its_own_hops():
     assert observed.sum(0).eq(1).all()
 
 
+def test_each_antenna_has_a_resource_that_hops_on_its_own():
+    observed = pt.Sounding(hops=4, antenna_switching=2).schedule(8, (2, 1, 4)).observed[:, :, 0]
+    assert observed.any(2).int().argmax(1).tolist() == [0, 1] * 4
+    assert observed.any(1).int().argmax(1).tolist() == [0, 0, 2, 2, 1, 1, 3, 3]
+
+
+def test_a_comb_on_resource_blocks_is_no_real_one(padtorch):
+    flags = ["--sounding.comb=2", "--scenario.subcarriers=8", "--users=2"]
+    padtorch("generate", *flags, "--output=wide.h5", warns="whole resource blocks")
+    padtorch("generate", *flags, "--scenario.subcarrier_spacing_hz=30e3", "--output=real.h5")
+    case = Case(scenario=SMALL, sounding=pt.Sounding(comb=2), users=2)
+    with pytest.warns(pt.PadtorchWarning, match="A real comb skips subcarriers"):
+        assert "A real comb" in evaluate("hold-last", case).to_markdown()
+    with pytest.warns(pt.PadtorchWarning, match="A real comb skips subcarriers"):
+        ChannelDataModule.from_case(case)
+
+
 def test_a_late_sounding_has_the_comb_offset_of_its_own_slot(padtorch):
     comb = {"comb": 4, "comb_offset_hopping": True}
     of_slot = pt.Sounding(**comb).schedule(40, (1, 1, 4)).observed
@@ -72,6 +91,7 @@ def test_a_late_sounding_has_the_comb_offset_of_its_own_slot(padtorch):
     assert torch.equal(observed, of_slot[slots])
     flags = [f"--sounding.{key}={value}" for key, value in comb.items()]
     flags += ["--sounding.period_slots=5", "--sounding.stagger_slots=3", "--scenario.subcarriers=8"]
+    flags += ["--scenario.subcarrier_spacing_hz=30e3"]
     padtorch("generate", *flags, "--users=3", "--steps=8", "--output=h.h5")
     file = pt.ChannelFile("h.h5")
     assert torch.equal(file.read() != 0, file.observed.expand(file.shape))

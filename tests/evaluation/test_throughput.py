@@ -22,6 +22,23 @@ def test_the_outer_loop_corrects_a_promise_that_is_35_db_too_high():
     assert adapt_links(sinr, 3000 * sinr, seed=0)[1].item() == pytest.approx(0.1, abs=0.03)
 
 
+def test_a_weak_link_delivers_with_the_two_lowest_mcs():
+    pytest.importorskip("sionna")
+    sinr = (10 ** (torch.tensor([-5.5, -3.0]) / 10)).view(1, 2, 1).expand(200, 2, 51)
+    bits, bler = adapt_links(sinr, sinr, seed=0)
+    assert bler.tolist() == pytest.approx([0.1, 0.1], abs=0.02)
+    assert bits.tolist() == pytest.approx([0.9 * 0.2344, 0.9 * 0.377], rel=0.1)
+
+
+def test_two_streams_carry_their_bits_together():
+    pytest.importorskip("sionna")
+    case = Case(scenario=SMALL, users=2, history=2, horizon=1)
+    (row,) = evaluate(
+        "perfect", replace(case, users_per_drop=2), throughput=True, streams=2, snr_db=10.0
+    ).rows
+    assert row.throughput.value / row.sum_rate.value == pytest.approx(0.65, abs=0.15)
+
+
 def test_the_nr_link_with_throughput(tmp_path):
     pytest.importorskip("sionna")
     case, state = replace(nr_link(Case(scenario=SMALL)), users=4, history=12), torch.get_rng_state()

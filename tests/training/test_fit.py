@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -164,6 +165,12 @@ def test_two_processes_draw_different_data(tmp_path):
     assert best["val_nmse_db"] == pytest.approx(
         pt.nmse(predictor(history), future[:, -1:]).item(), abs=1e-3
     )
+
+
+def test_learned_sounding_times_beat_even_ones(capsys):
+    runpy.run_path(str(ROOT / "train/sounding_times.py"))["main"](steps=12, users=8)
+    even, random, learned, _ = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
+    assert learned < even - 0.3 < random - 0.3
 
 
 def test_denoiser_recipe_raises_the_rate(capsys):

@@ -14,7 +14,7 @@ from padtorch.core.checks import band_tones, typed_steps
 from padtorch.evaluation.reporting.rows import Comparison, Row
 from padtorch.evaluation.reporting.styles import styles
 from padtorch.evaluation.reporting.sweeps import Sweep, find_sweeps
-from padtorch.evaluation.reporting.tables import COLUMNS
+from padtorch.evaluation.reporting.tables import heading
 from padtorch.io.figures import Picture, plain
 
 _MAX_PANELS = 24
@@ -128,7 +128,7 @@ def _points(results: Comparison, method: str, column: str, places: Mapping[str, 
     found = [
         (places[row.case], *(factor * x for x in astuple(estimate)))
         for row in results.shown().rows
-        if row.method == method and row.case in places and (estimate := getattr(row, column))
+        if row.method == method and row.case in places and (estimate := row.figure(column))
     ]
     return list(zip(*sorted(x for x in found if math.isfinite(x[1])), strict=True))
 
@@ -136,7 +136,7 @@ def _points(results: Comparison, method: str, column: str, places: Mapping[str, 
 def _along_sweeps(results: Comparison, column: str, sweeps: list[Sweep]) -> Figure:
     figure, panels = _panels(len(sweeps))
     for axes, sweep in zip(panels, sweeps, strict=True):
-        axes.set(xlabel=plain(sweep.label), ylabel=COLUMNS[column][0])
+        axes.set(xlabel=plain(sweep.label), ylabel=plain(heading(column)))
         axes.set_title(plain(sweep.title), fontsize="medium")
         for method, look in styles(results).items():
             if points := _points(results, method, column, sweep.values):
@@ -152,7 +152,7 @@ def _side_by_side(results: Comparison, column: str) -> Figure:
     cases, looks = list(results.cases), styles(results)
     height = min(1.0 + len(cases) * max(0.4, 0.1 * len(looks)), 40)
     figure = Picture(figsize=(9, max(height, 0.6 + 0.24 * len(looks))), layout="constrained")
-    axes = figure.add_subplot(xlabel=COLUMNS[column][0], ylim=(len(cases) - 0.5, -0.5))
+    axes = figure.add_subplot(xlabel=plain(heading(column)), ylim=(len(cases) - 0.5, -0.5))
     for at, (method, look) in enumerate(looks.items()):
         shift = 0.8 * ((at + 0.5) / len(looks) - 0.5)
         if points := _points(results, method, column, {x: n + shift for n, x in enumerate(cases)}):

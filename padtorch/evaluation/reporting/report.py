@@ -56,7 +56,8 @@ def write_report(
         check_choice(kind, "each entry of plot_formats", FORMATS)
     check_folder(folder, overwrite)
     tables = markdown_table(results, columns), latex_table(results, columns)
-    drawn = figures(results, next((c for c in columns if c in ESTIMATES), "nmse_db"))
+    plotted = (x for x in columns if x in (*ESTIMATES, *results.metric_names))
+    drawn = figures(results, next(plotted, "nmse_db"))
     with replacing(folder, REPORT_FILES) as new:
         for name, text in zip(
             _TABLES, (results.to_json(), csv_table(results), *tables), strict=True

@@ -67,6 +67,7 @@ class Row:
         preparation_flops_per_user: Likewise.
         runs: Of how many runs it is the mean.
         spread: The standard deviation of each figure over those runs.
+        metrics: The user's own figures, by name.
     """
 
     case: Annotated[str, Column("value")]
@@ -99,11 +100,16 @@ class Row:
     ] = None
     runs: Annotated[int | None, Column("value", 6)] = None
     spread: Annotated[dict[str, float] | None, Column("mapping", 6)] = None
+    metrics: Annotated[dict[str, Estimate] | None, Column("mapping", 7)] = None
 
     def __post_init__(self) -> None:
         label: str | None = self.adapter
         if label is not None and not isinstance(label, Note):
             object.__setattr__(self, "adapter", stored_adaptation(label))
+
+    def figure(self, key: str) -> Any:
+        """Return a field, or one of the user's own metrics; None if the row lacks that."""
+        return getattr(self, key) if key in FIELDS else (self.metrics or {}).get(key)
 
     @property
     def version(self) -> int:
@@ -128,8 +134,13 @@ class Row:
         for key in ESTIMATES if self.differences is not None else ():
             figure = (self.differences or {}).get(key)
             yield from parts(f"{key}_difference", figure, FIELDS["differences"].since)
+        for key, figure in (self.metrics or {}).items():
+            yield from parts(key, figure, FIELDS["metrics"].since)
+            if self.differences is not None:
+                change = self.differences.get(key)
+                yield from parts(f"{key}_difference", change, FIELDS["metrics"].since)
         for key, value in (self.spread or {}).items():
-            yield f"{key}_spread", value, FIELDS["spread"].since
+            yield f"{key}_spread", value, FIELDS["spread" if key in FIELDS else "metrics"].since
         for key, since in single.items():
             if (value := getattr(self, key)) is not None or since <= CSV_VERSION:
                 yield key, value, since
@@ -142,6 +153,15 @@ class Row:
 FIELDS: Mapping[str, Column] = MappingProxyType({x.name: get_args(x.type)[1] for x in fields(Row)})
 ESTIMATES = tuple(key for key, column in FIELDS.items() if column.kind == "estimate")
 RESULTS_VERSION = max(column.since for column in FIELDS.values())
+
+
+def check_metric_name(name: Any) -> None:
+    """Require a name that no column of a record has, or could get."""
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError(f"a metric's name must be text, found {name!r}")
+    endings = ("_low", "_high", "_difference", "_spread")
+    if name in (*FIELDS, "format_version") or name.endswith(endings):
+        raise ValueError(f"the results have a column like {name!r} already; rename that metric")
 
 
 def _only_aligned(row: Row) -> Row:
@@ -170,6 +190,11 @@ class Comparison:
     snr_db: float
     curve_snrs_db: list[float]
     run: dict[str, Any]
+
+    @property
+    def metric_names(self) -> list[str]:
+        """Those of the user's own metrics."""
+        return [*dict.fromkeys(name for row in self.rows for name in row.metrics or ())]
 
     def of_case(self, case: str) -> list[Row]:
         """Return the rows of one case."""

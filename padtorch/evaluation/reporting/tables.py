@@ -73,31 +73,45 @@ _LATEX = str.maketrans(
 )
 
 
-def _with_preparation(columns: Sequence[str], rows: Sequence[Row]) -> list[str]:
-    """Let the preparation's time and operations follow the methods' own, where there was any."""
+def heading(column: str) -> str:
+    """Return that of one of ``COLUMNS``. A user's own metric goes by its name."""
+    return COLUMNS[column][0] if column in COLUMNS else column
+
+
+def _expanded(columns: Sequence[str], rows: Sequence[Row]) -> list[str]:
+    """Let the preparation's cost follow the methods' own, and a user's metrics the default ones."""
     found = []
     for column in columns:
         beside = f"preparation_{column}"
         known = any(getattr(row, beside, None) is not None for row in rows)
         found += [column, beside] if known else [column]
+    if tuple(columns) == DEFAULT_COLUMNS:
+        found += [name for row in rows for name in row.metrics or ()]
     return list(dict.fromkeys(found))
 
 
-def _cell(row: Row, column: str) -> str:
+def _digits(results: Comparison, column: str) -> int:
+    """Return the decimals that show three digits of the largest value of a user's own metric."""
+    figures = (row.figure(column) for row in results.rows)
+    largest = max((abs(x.value) for x in figures if x and math.isfinite(x.value)), default=0)
+    return max(1, 2 - math.floor(math.log10(largest or 1)))
+
+
+def _cell(results: Comparison, row: Row, column: str) -> str:
     """Write a figure, its spread over runs, and in brackets its difference from the baseline."""
-    write = COLUMNS[column][1]
 
-    def like_it(figure: Estimate) -> str:
-        changed: dict[str, Any] = {column: figure}
-        return write(replace(row, **changed))
+    def write(figure: Any) -> str:
+        if column not in COLUMNS:
+            return _interval(figure, _digits(results, column))
+        return COLUMNS[column][1](replace(row, **{column: figure}))
 
-    text = write(row)
+    text = write(row.figure(column))
     if (row.runs or 0) > 1 and (spread := (row.spread or {}).get(column)) is not None:
-        text += f" sd {like_it(Estimate(spread, spread, spread))}"
+        text += f" sd {write(Estimate(spread, spread, spread))}"
     change = (row.differences or {}).get(column)
     if change is None or not math.isfinite(change.value) or astuple(change) == (0, 0, 0):
         return text
-    return f"{text} ({'+' * (change.value >= 0)}{like_it(change)})"
+    return f"{text} ({'+' * (change.value >= 0)}{write(change)})"
 
 
 def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
@@ -113,6 +127,8 @@ def _notes(results: Comparison, rows: Sequence[Row]) -> list[str]:
     notes = [_ALIGNED_NOTE.format(where)] if aligned else []
     if baseline := results.run.get("baseline"):
         notes.append(f"Brackets hold the difference from {baseline}, with its paired interval.")
+    if streams := results.run.get("streams"):
+        notes.append(f"Each user gets {streams} streams.")
     notes += dict.fromkeys(_RUNS_NOTE.format(row.method, row.runs) for row in rows if row.runs)
     notes += [_ABOVE_ALL_NOTE] * any(row.rate_share.value >= _ALL for row in rows)
     cases = dict.fromkeys(row.case for row in rows)
@@ -127,7 +143,7 @@ def terminal_table(
 ) -> Table:
     """Return one case's table for ``rich``."""
     settings, rows = results.cases[case], results.shown().of_case(case)
-    columns = _with_preparation(columns, rows)
+    columns = _expanded(columns, rows)
     every = typed_steps(settings["horizon"])
     scored = settings.get("scored_steps") or every[0 if settings.get("all_slots") else -1 :]
     steps = f"step{'s' * (len(scored) > 1)} {', '.join(f'{step:g}' for step in scored)}"
@@ -146,9 +162,9 @@ def terminal_table(
     )
     table.add_column("Method", overflow="fold")
     for key in columns:
-        table.add_column(COLUMNS[key][0].replace(" ", "\n", 1), justify="right", overflow="fold")
+        table.add_column(Text(heading(key).replace(" ", "\n", 1)), justify="right", overflow="fold")
     for row in rows:
-        cells = (_cell(row, key) for key in columns)
+        cells = (_cell(results, row, key) for key in columns)
         table.add_row(Text(row.method), *cells, style="" if row.kind == "predictor" else "italic")
     return table
 
@@ -159,24 +175,24 @@ def _cells(results: Comparison, columns: Sequence[str]) -> list[list[str]]:
     Counts and times, if among ``columns``, are those of the method's first case.
     """
     for column in columns:
-        check_choice(column, "each entry of columns", COLUMNS)
+        check_choice(column, "each entry of columns", [*COLUMNS, *results.metric_names])
     results = results.shown()
-    columns = _with_preparation(columns, results.of_case(next(iter(results.cases))))
-    shared = [key for key in columns if key.endswith("per_user") or key == "parameters"]
+    columns = _expanded(columns, results.of_case(next(iter(results.cases))))
+    shared = [key for key in columns if key in COLUMNS and key.endswith(("per_user", "parameters"))]
     figures = [key for key in columns if key not in shared]
-    corner = " / ".join(COLUMNS[key][0] for key in figures)
-    lines = [[corner, *results.cases, *(COLUMNS[key][0] for key in shared)]]
+    corner = " / ".join(heading(key) for key in figures)
+    lines = [[corner, *results.cases, *(heading(key) for key in shared)]]
     for method in dict.fromkeys(row.method for row in results.rows):
         rows = {row.case: row for row in results.rows if row.method == method}
         cells = [
-            " / ".join(_cell(rows[case], key) for key in figures) if case in rows else ""
+            " / ".join(_cell(results, rows[case], key) for key in figures) if case in rows else ""
             for case in results.cases
         ]
         first = next(iter(rows.values()))
         lines.append([method, *cells, *(COLUMNS[key][1](first) for key in shared)])
     if len(results.cases) == 1 and len(figures) > 1:  # There is room for a column each.
-        lines = [[*results.cases, *(COLUMNS[key][0] for key in columns)]]
-        lines += [[r.method, *(_cell(r, key) for key in columns)] for r in results.rows]
+        lines = [[*results.cases, *(heading(key) for key in columns)]]
+        lines += [[r.method, *(_cell(results, r, key) for key in columns)] for r in results.rows]
     elif len(results.cases) >= len(lines):
         lines = [list(column) for column in zip(*lines, strict=True)]
     return lines
@@ -246,6 +262,6 @@ def csv_table(results: Comparison) -> str:
     # The columns of earlier versions keep their places.
     since = {key: x for row in results.rows for key, _, x in row.entries()} | {"format_version": 1}
     writer = csv.DictWriter(text, sorted(since, key=since.__getitem__))
-    writer.writeheader()
+    writer.writerow({key: _text_cell(key) for key in since})
     writer.writerows(r | {key: _text_cell(r[key]) for key in ("case", "method")} for r in records)
     return text.getvalue()

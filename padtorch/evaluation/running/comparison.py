@@ -20,7 +20,7 @@ from padtorch.data.request import Request
 from padtorch.data.sources import CaseSource
 from padtorch.evaluation.diagnosing.aliasing import aliasing_note
 from padtorch.evaluation.reporting.results import Results
-from padtorch.evaluation.reporting.rows import Row
+from padtorch.evaluation.reporting.rows import Row, check_metric_name
 from padtorch.evaluation.running.methods import (
     Contender,
     Method,
@@ -32,8 +32,10 @@ from padtorch.evaluation.running.runs import joined_runs, runs_of
 from padtorch.evaluation.running.scores import flops_per_user, score_drops
 from padtorch.evaluation.running.summary import samples_of, summarize
 from padtorch.evaluation.running.throughput import SOUNDINGS, link_sinrs, with_throughput
+from padtorch.metrics.rate import check_streams, check_users
 from padtorch.predictors.loading import NAMED, SHIPPED, split_spec
 from padtorch.predictors.wrappers.adapter import unwrapped
+from padtorch.task.measures import Measure, MeasureSpec, build_measure
 from padtorch.task.wording import given_to_any
 
 ALL_METHODS = ("bound", "wiener-jakes", *(n for n in NAMED if n != "along-frequency"), *SHIPPED)
@@ -161,6 +163,18 @@ def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -
     return rows
 
 
+def _built_metrics(metrics: Mapping[str, MeasureSpec], device: torch.device) -> dict[str, Measure]:
+    if not isinstance(metrics, Mapping):
+        raise TypeError(f"metrics must map names to functions, found {metrics!r:.60}")
+    built = {}
+    for name, spec in metrics.items():
+        check_metric_name(name)
+        built[name] = metric = build_measure(spec, f"the metric {name!r}")
+        if isinstance(metric, torch.nn.Module):
+            metric.to(device)
+    return built
+
+
 def _sources(
     request: Request, stride: int | None, noise_draws: int, throughput: bool
 ) -> list[CaseSource]:
@@ -213,9 +227,14 @@ class Comparison:
         self.snr_db, noise_draws = said.get("snr_db", 20.0), said.get("noise_draws", 1)
         check_range(self.snr_db, "snr_db", -300, 300)
         check_int(noise_draws, "noise_draws", high=10**6)
+        self.streams = said.get("streams", 1)
+        self.metrics = _built_metrics(said.get("metrics", {}), device)
         if throughput:
             require_sionna("throughput needs")
         self.sources = _sources(request, said.get("stride"), noise_draws, throughput)
+        for source in self.sources:
+            check_streams(self.streams, source.sample_shape[0])
+            check_users(source.per_drop, source.sample_shape[1], self.streams)
         self.cases, self.device = len(request.cases), device
         self.plans = [_rows(methods, source, device) for source in self.sources]
         self.scores: dict[Any, Any] = {}  # By source, method and drop.
@@ -263,9 +282,10 @@ class Comparison:
         halved_to_fit(in_parts, len(drops))
 
     def _score(self, number: int, drops: range, may_halve: bool) -> None:
-        score: Any = partial(link_sinrs, snr_db=self.snr_db)
+        score: Any = partial(link_sinrs, snr_db=self.snr_db, streams=self.streams)
         if number < self.cases:
-            score = partial(score_drops, snrs_db=(self.snr_db, *CURVE_SNRS_DB))
+            terms: Any = {"streams": self.streams, "metrics": self.metrics}
+            score = partial(score_drops, snrs_db=(self.snr_db, *CURVE_SNRS_DB), **terms)
         alive = [row for row in self.plans[number] if (number, row.name) not in self.failures]
         for source in dict.fromkeys(row.source for row in alive):
             rows = [row for row in alive if row.source is source]
@@ -286,6 +306,7 @@ class Comparison:
         versions = {"padtorch": __version__, "torch": str(torch.__version__)}
         about = versions | {"device": str(self.device), "seed": sources[0].seed}
         about |= {"precision": "single"} if is_single() else {}
+        about |= {"streams": self.streams} if self.streams > 1 else {}
         about |= {"baseline": self.baseline} if self.baseline else {}
         return Results(table, settings, self.snr_db, list(CURVE_SNRS_DB), about)
 
@@ -298,8 +319,8 @@ class Comparison:
         baselines = [run for run, row in joined.items() if baseline and row == baseline]
         baselines = baselines or [run for run in joined if run == baseline]
         scores = {run: self._of(number, run, source.groups * source.repeats) for run in joined}
-        bases = [samples_of(scores[run], source) for run in baselines]
-        rows = [summarize(name, row, scores[row.name], bases) for row in plan]
+        bases = [samples_of(scores[run], source, [*self.metrics]) for run in baselines]
+        rows = [summarize(name, row, scores[row.name], bases, [*self.metrics]) for row in plan]
         if flops:
             counts: list[Any] = [flops_per_user(row, self.device) for row in plan]
             rows = [replace(x, **n) for x, n in zip(rows, counts, strict=True)]
@@ -320,4 +341,4 @@ class Comparison:
         source = self.sources[number]
         drops = source.users // source.per_drop * source.repeats
         traces = [np.stack(self._of(number, row.method, drops)) for row in linked]
-        return with_throughput(linked, traces, source, baselines) + others
+        return with_throughput(linked, traces, source, baselines, self.streams) + others

@@ -22,6 +22,7 @@ def planned_blocks(comparison: Comparison) -> list[tuple[int, int, int]]:
 def comparison_terms(comparison: Comparison) -> dict[str, Any]:
     """Return what the options leave open: the weights, and how many users a file gives."""
     modules = [row.module for rows in comparison.plans for row in rows if row.module is not None]
+    modules += [x for x in comparison.metrics.values() if isinstance(x, torch.nn.Module)]
     counts = [(source.users, source.per_drop, source.repeats) for source in comparison.sources]
     return {"the weights": [*map(weights_checksum, modules)], "the number of users": counts}
 

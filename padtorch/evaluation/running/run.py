@@ -23,6 +23,7 @@ from padtorch.io.options import Repairs
 from padtorch.io.parts import Stored
 from padtorch.predictors.streaming.cell import Cell
 from padtorch.task.case import Case, reference_cases
+from padtorch.task.measures import MeasureSpec
 
 DEFAULT_METHODS = (
     "perfect",
@@ -99,6 +100,8 @@ def evaluate(
     announce: Callable[[str], None] | None = None,
     baseline: str | None = None,
     held_out: bool = False,
+    streams: int | None = None,
+    metrics: Mapping[str, MeasureSpec] | None = None,
 ) -> Results:
     """Compare predictors on the same channels, a few users at a time.
 
@@ -131,6 +134,10 @@ def evaluate(
         baseline: One of the methods, by its name here or in tables. Each row also gets its
             ``differences`` from that one, with paired intervals.
         held_out: Score all methods only on the part of a file that none of them was trained on.
+        streams: Those of each user, in the rate and the throughput; by default one.
+        metrics: Your own, by name. Each is a ``function(predicted, actual)``, or its path. It gets
+            the scored steps of one drop, ``[user, steps, rx, tx, freq]``, and gives a value for
+            each user, or for each user and step. A row's ``metrics`` holds their means.
 
     >>> results = evaluate(["hold-last", "pooled-pad"], Case(users=8))
     >>> [row.nmse_db.value < -30 for row in results.rows]
@@ -146,6 +153,8 @@ def evaluate(
         throughput=throughput,
         baseline=baseline,
         held_out=held_out,
+        streams=streams,
+        metrics=metrics,
     )
     if announce is not None:
         comparison.announce(announce)

@@ -59,7 +59,8 @@ def mean(values: Sequence[Any]) -> Any:
 def _joined(name: str, runs: Sequence[Row]) -> Row:
     """Return the mean of some runs, with the standard deviation between them."""
     means = {field.name: mean([getattr(x, field.name) for x in runs]) for field in fields(Row)}
-    values = {k: [getattr(x, k).value for x in runs] for k in ESTIMATES if means[k]}
+    known = [key for key in ESTIMATES if means[key]] + [*(means["metrics"] or ())]
+    values = {key: [x.figure(key).value for x in runs] for key in known}
     with np.errstate(invalid="ignore"):
         spread = {k: float(np.std(x, ddof=len(runs) > 1)) for k, x in values.items()}
     return Row(**means | {"method": name, "runs": len(runs), "spread": spread})

@@ -1,9 +1,10 @@
 """Scoring drops."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,8 +20,9 @@ from padtorch.data.sources import CaseSource, Piece
 from padtorch.evaluation.running.flops import counted_flops
 from padtorch.evaluation.running.methods import Contender
 from padtorch.metrics.accuracy import nmse, sgcs, turn_onto
-from padtorch.metrics.rate import ezf_precoder, irc_rate
+from padtorch.metrics.rate import ezf_precoder, rates_at
 from padtorch.task import Task
+from padtorch.task.measures import Measure, measured
 from padtorch.task.scoring import comparable, scored_entries
 
 _RATE_STEPS = 4  # The rates of this many steps are computed at once.
@@ -42,6 +44,7 @@ class Score:
         by_instant: ``[instant]``, the mean of ``error`` over users.
         seconds: The model's own time for one user.
         preparation_seconds: That of repairing and resampling its history, or None without those.
+        metrics: ``[user, metric]``, the user's own.
     """
 
     ratio: np.ndarray
@@ -54,15 +57,32 @@ class Score:
     by_instant: np.ndarray
     seconds: float
     preparation_seconds: float | None
+    metrics: np.ndarray
 
 
-def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float]) -> Tensor:
+def _sum_rates(predicted: Tensor, actual: Tensor, snrs_db: Sequence[float], streams: int) -> Tensor:
     """Return ``[drop, snr, step]`` for ``[drop, user, step, rx, tx, freq]``."""
     pairs = zip(
         *(x.transpose(1, 2).split(_RATE_STEPS, 1) for x in (predicted, actual)), strict=True
     )
-    rates = [irc_rate(b, ezf_precoder(a).to(b.dtype), snrs_db).sum(-1) for a, b in pairs]
+    rates = [rates_at(b, ezf_precoder(a, streams), snrs_db).sum(-1) for a, b in pairs]
     return torch.cat(rates, -1).transpose(0, 1)
+
+
+def _own_metrics(
+    metrics: Mapping[str, Measure], predicted: Tensor, actual: Tensor, aligned: bool
+) -> np.ndarray:
+    """Return ``[user, metric]`` for one drop."""
+    found = np.zeros((len(actual), len(metrics)))
+    for at, (name, metric) in enumerate(metrics.items()):
+        values = measured(metric, f"the metric {name!r}", predicted, actual, aligned)
+        if values.shape not in (actual.shape[:1], actual.shape[:2]):
+            raise ValueError(
+                f"the metric {name!r} must give a value for each user, [{len(actual)}], or for "
+                f"each user and step, {list(actual.shape[:2])}; found {list(values.shape)}"
+            )
+        found[:, at] = values.double().reshape(len(actual), -1).mean(1).numpy(force=True)
+    return found
 
 
 def _first_user(piece: Piece) -> Piece:
@@ -149,6 +169,8 @@ def score_drops(
     drops: Sequence[int],
     snrs_db: Sequence[float],
     device: torch.device,
+    streams: int = 1,
+    metrics: Mapping[str, Measure] | None = None,
 ) -> dict[tuple[str, int], Score]:
     """Run the rows of one source on drops of equal size, and key the scores by name and drop."""
     task = _scoring_task(source, rows)
@@ -178,18 +200,20 @@ def score_drops(
             )
 
     actual, scores = torch.cat(targets).unflatten(0, (len(drops), -1)), {}
-    perfect = _sum_rates(actual, actual, snrs_db[:1])[:, 0]
+    perfect = _sum_rates(actual, actual, snrs_db[:1], streams)[:, 0]
     for row in rows:
         columns = zip(*parts[row.name], strict=True)
         *figures, by_tone, similarity, predicted = (
             torch.cat(column).unflatten(0, actual.shape[:2]) for column in columns
         )
-        figures += [similarity, by_tone.mean(1), _sum_rates(predicted, actual, snrs_db), perfect]
+        rates = _sum_rates(predicted, actual, snrs_db, streams)
+        figures += [similarity, by_tone.mean(1), rates, perfect]
         figures.append(torch.cat(curves[row.name]).unflatten(0, actual.shape[:2]).mean(1))
         own, preparation = (seconds[row.name] / math.prod(actual.shape[:2])).tolist()
         times = own, None if row.prepare is None else preparation
-        for drop, *values in zip(
-            drops, *(x.numpy(force=True).astype(float) for x in figures), strict=True
-        ):
-            scores[row.name, drop] = Score(*values, *times)  # type: ignore[call-arg]
+        arrays = [x.numpy(force=True).astype(float) for x in figures]
+        for at, drop in enumerate(drops):
+            theirs = _own_metrics(metrics or {}, predicted[at], actual[at], source.repairs.align)
+            values: list[Any] = [*(x[at] for x in arrays), *times, theirs]
+            scores[row.name, drop] = Score(*values)
     return scores

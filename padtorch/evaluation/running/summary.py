@@ -37,11 +37,14 @@ def _by_full_drop(scores: list[Score], source: CaseSource, field: str) -> np.nda
     return np.stack(_by_group(scores, source, field)[: source.users // source.per_drop])
 
 
-def samples_of(scores: list[Score], source: CaseSource) -> dict[str, Samples]:
-    """Return what each figure of a row is estimated from."""
+def samples_of(
+    scores: list[Score], source: CaseSource, metrics: Sequence[str] = ()
+) -> dict[str, Samples]:
+    """Return what each figure of a row is estimated from, with the user's own ``metrics``."""
     ratio, positive = _by_user(scores, source, "ratio"), (0, math.inf)
     rate = _by_full_drop(scores, source, "rates")[:, :, 0].mean(-1)
     perfect = _by_full_drop(scores, source, "perfect_rate").mean(-1)
+    own = _by_user(scores, source, "metrics")
     return {
         "nmse_db": Samples(_by_user(scores, source, "error"), _decibels),
         "mean_nmse": Samples(ratio.mean(-1), limits=positive),
@@ -49,7 +52,7 @@ def samples_of(scores: list[Score], source: CaseSource) -> dict[str, Samples]:
         "sum_rate": Samples(rate, limits=positive, of_drops=True),
         "rate_share": Samples(np.stack([rate, perfect], -1), _share, positive, of_drops=True),
         "aligned_nmse_db": Samples(_by_user(scores, source, "aligned"), _decibels),
-    }
+    } | {name: Samples(own[..., at]) for at, name in enumerate(metrics)}
 
 
 def _curves(scores: list[Score], source: CaseSource) -> dict[str, Any]:
@@ -85,12 +88,17 @@ def mean_differences(
 
 
 def summarize(
-    case_name: str, row: Contender, scores: list[Score], bases: Sequence[Mapping[str, Samples]] = ()
+    case_name: str,
+    row: Contender,
+    scores: list[Score],
+    bases: Sequence[Mapping[str, Samples]] = (),
+    metrics: Sequence[str] = (),
 ) -> Row:
     """Reduce a row's scores, given in the order of the drops. ``bases`` are the baseline's runs."""
     source, timed = row.source, row.kind == "predictor" and not row.stored
-    samples = samples_of(scores, source)
+    samples = samples_of(scores, source, metrics)
     figures: dict[str, Any] = {key: x.estimated(source) for key, x in samples.items()}
+    own = {name: figures.pop(name) for name in metrics}
     worst = np.quantile(samples["nmse_db"].values, 0.99, method="higher")
     return Row(
         case=case_name,
@@ -102,6 +110,7 @@ def summarize(
         p99_nmse_db=float(_decibels(worst)),
         adapter=row.adapter,
         differences=mean_differences(samples, bases, source),
+        metrics=own or None,
         **figures,
         **_curves(scores, source),
     )

@@ -5,10 +5,13 @@ prediction promises. An outer loop lowers or raises that until a tenth of the bl
 table 2 of TS 38.214 turns it into a block size. Whether a block arrives depends on the real SINR.
 """
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -31,6 +34,8 @@ _LARGEST_OFFSET_DB = 60.0
 _WARM_UP_SLOTS = 80  # The outer loop settles on this many, by going through the same run before.
 _RESOURCE_ELEMENTS = 144  # Of one tone in a slot: a resource block with 12 symbols of data.
 _TABLE = {"mcs_table_index": 2, "mcs_category": 1}  # Up to 256-QAM, on the PDSCH.
+_LOWEST_CODE_RATES = 120 / 1024, 193 / 1024, 308 / 1024  # MCS 0 to 2 in Table 5.1.3.1-2.
+_SNR_GRID_DB = -10, 30.01, 0.1  # Sionna's own starts at -5, where MCS 0 still works.
 
 
 def link_sinrs(
@@ -39,8 +44,9 @@ def link_sinrs(
     drops: Sequence[int],
     snr_db: float,
     device: torch.device,
+    streams: int = 1,
 ) -> dict[tuple[str, int], np.ndarray]:
-    """Return ``[kind, slot, user, freq]`` for each row's name and drop.
+    """Return ``[kind, slot, user, streams * freq]`` for each row's name and drop.
 
     The kinds are the real SINR, the promised one, and if the method states its error, the one that
     is promised with that error added to the noise.
@@ -64,21 +70,51 @@ def link_sinrs(
             actual, mean, *error = (
                 torch.cat(x).unflatten(0, (len(drops), -1)).transpose(1, 2) for x in columns
             )
-            precoder = ezf_precoder(mean).to(actual.dtype)
+            precoder = ezf_precoder(mean, streams)
             promised = irc_sinr(mean, precoder, [noise, *(noise + x[:, :, None] for x in error)])
             slots.append(torch.cat([irc_sinr(actual, precoder, [noise]), promised]))
-        sinrs = torch.cat(slots, 2).mT.float().numpy(force=True)
+        by_user = torch.cat(slots, 2).mT.unflatten(-2, (-1, streams)).flatten(-2)
+        sinrs = by_user.float().numpy(force=True)
         found |= {(row.name, drop): sinrs[:, at] for at, drop in enumerate(drops)}
     return found
+
+
+def _lowest_curves(lowest: dict[str, Any]) -> dict[int, Any]:
+    """Return BLER curves for MCS 0 and 1, from those of MCS 2.
+
+    All three are QPSK, and are taken to lie equally far from capacity. So the curves move by the
+    ratio of ``2^e - 1``, the SNR at which the capacity is the spectral efficiency ``e``.
+    """
+    needed_db = [10 * math.log10(2 ** (2 * rate) - 1) for rate in _LOWEST_CODE_RATES]
+    shifts_db = (x - needed_db[-1] for x in needed_db[:-1])
+    return {
+        mcs: lowest | {"SNR_db": [snr_db + shift_db for snr_db in lowest["SNR_db"]]}
+        for mcs, shift_db in enumerate(shifts_db)
+    }
+
+
+def _abstraction() -> Any:
+    """Return Sionna's model of the physical layer on our table, which it has only from MCS 2 on."""
+    from sionna import sys
+
+    source = Path(sys.__file__).with_name("bler_tables") / "PDSCH_table2.json"
+    table = json.loads(source.read_text("utf-8"))
+    curves = table["category"]["1"]["index"]["2"]["MCS"]
+    curves |= {str(k): x for k, x in _lowest_curves(curves["2"]).items() if str(k) not in curves}
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, source.name)).write_text(json.dumps(table), "utf-8")
+        return sys.PHYAbstraction(
+            load_bler_tables_from=str(path), snr_db_interp_min_max_delta=_SNR_GRID_DB
+        )
 
 
 def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """Return each link's bits per resource element and its BLER, for ``[slot, link, freq]``."""
     with isolated_sionna(seed), torch.device("cpu"):
-        from sionna.sys import EESM, OuterLoopLinkAdaptation, PHYAbstraction
+        from sionna.sys import EESM, OuterLoopLinkAdaptation
 
         slots, links, tones = real.shape
-        phy, eesm = PHYAbstraction(), EESM()
+        phy, eesm = _abstraction(), EESM()
         loop = OuterLoopLinkAdaptation(phy, links, _BLER_TARGET, offset_max=_LARGEST_OFFSET_DB)
         elements = torch.full((links,), _RESOURCE_ELEMENTS * tones, dtype=torch.int32)
         mcs, feedback, blocks = torch.full_like(elements, 14), None, []
@@ -97,12 +133,16 @@ def adapt_links(real: Tensor, promised: Tensor, seed: int) -> tuple[Tensor, Tens
 
 
 def with_throughput(
-    rows: list[Row], sinrs: list[np.ndarray], source: CaseSource, baselines: Sequence[str] = ()
+    rows: list[Row],
+    sinrs: list[np.ndarray],
+    source: CaseSource,
+    baselines: Sequence[str] = (),
+    streams: int = 1,
 ) -> list[tuple[Row, str]]:
     """Add the throughput to rows, from each one's ``[drop, kind, slot, user, freq]``.
 
     A method that states its error gets a second row, whose MCS uses that. Each row comes with what
-    is to follow its name.
+    is to follow its name. A user's ``streams`` carry one block together.
     """
     variants = [
         (row, x, kind) for row, x in zip(rows, sinrs, strict=True) for kind in range(1, x.shape[1])
@@ -116,7 +156,7 @@ def with_throughput(
     bits, failures = (x.view(shape).double().numpy() for x in figures)
     samples = [
         {
-            "throughput": Samples(sent.sum(-1), limits=(0, math.inf), of_drops=True),
+            "throughput": Samples(streams * sent.sum(-1), limits=(0, math.inf), of_drops=True),
             "bler": Samples(failed.mean(-1), limits=(0, 1), of_drops=True),
         }
         for sent, failed in zip(bits, failures, strict=True)

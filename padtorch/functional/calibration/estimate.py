@@ -9,6 +9,7 @@ from padtorch.core.checks import check_samples
 from padtorch.core.constants import readable
 from padtorch.core.elementary import nonzero
 from padtorch.core.frame import map_histories
+from padtorch.core.gradients import warn_of_gradient
 from padtorch.core.history import History
 from padtorch.core.precision import without_autocast
 from padtorch.functional.bins.transform import Grid, check_grid
@@ -67,6 +68,7 @@ def blind_response(given: History, grid: Grid, align: bool = False, per_rx: bool
     given, history = given.checked(), given.data
     check_grid(history, grid)
     check_samples(history.shape[-4], 2, "estimate_response")
+    warn_of_gradient("an estimated response passes no gradient to its histories", *given)
     with torch.inference_mode(False), torch.no_grad(), without_autocast(history):
         given, log = _heard(given), history.new_zeros(history.shape[-2:])
         if not len(given.data):

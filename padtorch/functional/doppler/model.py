@@ -7,6 +7,7 @@ from torch import Tensor
 
 from padtorch.core.constants import built_once, identity, traceable
 from padtorch.core.elementary import abs2, nonzero, rescale
+from padtorch.core.gradients import wants_gradient
 from padtorch.core.precision import by_precision, is_single, wide_real
 from padtorch.functional.bins.noise import with_assumed_noise
 from padtorch.functional.doppler.grid import (
@@ -296,6 +297,12 @@ def estimate_correlation(gram: Tensor, lags: int, seen: Tensor | None = None) ->
 
 def filling_taps(model: DopplerModel, at: Tensor, seen: Tensor) -> Tensor:
     """Return Wiener taps ``[user, pattern, time, at]`` that leave observed samples as they are."""
-    coincide = (model.grid.times[..., None] - at[..., None, :]).abs() < 1e-6
-    same = coincide[:, None] * seen[..., None]
-    return model.interpolation_taps(at, seen) * (1 - same.sum(-2, keepdim=True)) + same
+    offsets = model.grid.times[..., None] - at[..., None, :]
+    coincide = offsets.abs() < 1e-6
+    same, taps = coincide[:, None] * seen[..., None], model.interpolation_taps(at, seen)
+    is_kept = same.sum(-2, keepdim=True)
+    if not wants_gradient(offsets):
+        return taps * (1 - is_kept) + same
+    # A kept sample that moves is carried back to its place along the slope of the interpolation.
+    at_samples = model.interpolation_taps(at + (offsets * coincide).sum(-2), seen)
+    return taps - is_kept * at_samples + same

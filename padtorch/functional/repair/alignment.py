@@ -153,7 +153,7 @@ def _common_doppler(
         bins = torch.fft.ifft(beams, norm="ortho").flatten(3)
         return [*(levelled_gram(bins) if is_cut else ()), *(() if is_even else [peaked_bins(bins)])]
 
-    found = _in_cache(summaries, *(x.detach() for x in (history.data, history.present, *offsets)))
+    found = _in_cache(summaries, history.data, history.present, *offsets)
     if is_even:
         return lost_doppler(found, history, overlap, band)
     middle = middle_doppler(found[-1], history.sample_times(), band)

@@ -132,7 +132,7 @@ def _stepped_gains(
 ) -> Tensor:
     """Take a step in the gains, given ``N`` and the variance ``[user]`` of their errors."""
     present = history.present
-    jitter = jitter_variance(log_gain.detach(), history.sample_times(), present) + removed
+    jitter = jitter_variance(log_gain, history.sample_times(), present) + removed
     trust = _GAIN_PRIOR * error / nonzero(jitter + _LEAST_JITTER * error)
     precision = (trust * mean_diagonal(forms.plain))[:, None] * present  # (4)
     mean = (log_gain * present).sum(1, True) / nonzero(present.sum(1, True))

@@ -54,10 +54,10 @@ def match_timing(beams: Tensor, present: Tensor) -> Tensor:
 
 def best_timing(products: Tensor) -> Tensor:
     """Do as :func:`peak_timing` for ``[..., freq]``, off the grid by Newton's method."""
-    position, fixed = band_position(products.shape[-1], products.device), widen(products.detach())
-    timing = peak_timing(fixed[..., None, :])[..., None]
+    position, products = band_position(products.shape[-1], products.device), widen(products)
+    timing = peak_timing(products[..., None, :])[..., None]
     for _ in range(_NEWTON_STEPS):
-        terms = fixed * phasor(-timing * position, fixed.dtype)
+        terms = products * phasor(-timing * position, products.dtype)
         value, first, second = ((terms * position**n).sum(-1, keepdim=True) for n in range(3))
         curve = math.tau * ((value.conj() * second).real - abs2(first))
         timing = timing + ((value.conj() * first).imag / nonzero(curve)).clamp(-0.1, 0.1)

@@ -17,6 +17,7 @@ from padtorch.core.checks import (
     check_int,
     check_range,
 )
+from padtorch.core.gradients import warn_of_gradient
 from padtorch.core.history import Forecast
 from padtorch.core.records import Soundings, row_index, take
 from padtorch.functional.bins.transform import check_grid
@@ -27,6 +28,8 @@ from padtorch.predictors.streaming import saving, upgrades
 from padtorch.predictors.streaming.clock import CellTime, Clock
 from padtorch.predictors.streaming.roster import Roster, Users
 from padtorch.predictors.wrappers.calibrated import predicted_tones
+
+_NO_GRADIENT = "a stream or tracker passes no gradient to what it is given, but a predictor does"
 
 
 class Cell:
@@ -53,6 +56,7 @@ class Cell:
         if max_age is not None:
             check_range(max_age, "max_age", 1e-30)
         self.history, self.period, self.max_age = history, period, max_age
+        warn_of_gradient(_NO_GRADIENT, response)
         self.response = None if response is None else checked_response(response).detach().clone()
         self.reset()
 
@@ -145,6 +149,7 @@ class Cell:
             users: An id for each, as a number or a name. An unknown id joins. By default all users
                 are heard, and their ids count from 0.
         """
+        warn_of_gradient(_NO_GRADIENT, sample, time)
         ids, lead = self._identify(sample, users), sample.shape[:-3]
         last = torch.full((len(ids),), -torch.inf, dtype=torch.float64, device="cpu")
         known, rows = self._roster.present(ids)
@@ -181,6 +186,7 @@ class Cell:
                 self._soundings = self._soundings._replace(observed=wider)
 
     def _run(self, users: Users | None, at: Clock | None, forecast: bool) -> list[Tensor]:
+        warn_of_gradient(_NO_GRADIENT, at)
         roster = self._roster
         ids = roster.named(slice(None) if users is None else users)
         known, rows = roster.present(ids)

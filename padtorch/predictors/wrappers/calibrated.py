@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import Horizon, check_channel
+from padtorch.core.gradients import warn_of_gradient
 from padtorch.core.history import Forecast, History
 from padtorch.functional.calibration.applying import checked_response, divided, multiplied
 from padtorch.functional.calibration.estimate import blind_response
@@ -82,6 +83,7 @@ class Calibrated(Wrapper):
         super().__init__(predictor)
         parts, self.learnable = torch.view_as_real(checked_response(response)).clone(), learnable
         if learnable:
+            warn_of_gradient("a learnable response is a copy, which passes no gradient", response)
             self.response_parts = nn.Parameter(parts.detach())
         else:
             self.register_buffer("response_parts", parts)
