@@ -152,12 +152,9 @@ class ChannelFile:
     def _checked(self, clock: Clock | None) -> list[Note]:
         """Run the checks. Predictions, prepared users and two bands break their assumptions."""
         is_plain = not {"sounded_tones", "steps", TASK_KEY} & set(self.description)
-        is_reordered = self.order is not None or "tx" not in self.layout.names
-        opened = self.observed is not None, self.fft_order, is_reordered
-        read = self.permissive().read
-        return findings(
-            Sample(read, self.shape, self._parts, self.panel_array(), clock, *opened), is_plain
-        )
+        read, array, masked = self.permissive().read, self.panel_array(), self.observed is not None
+        sample = Sample(read, self.shape, self._parts, array, clock, masked, self.fft_order)
+        return findings(sample, is_plain)
 
     def has(self, code: str) -> bool:
         """Tell whether the check of this code has found something."""

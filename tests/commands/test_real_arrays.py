@@ -128,7 +128,7 @@ def test_a_wrong_order_of_the_antennas_is_named_and_mended(padtorch, order):
     )
     assert torch.equal(stored[:, :, :, antenna_order(ARRAY, order)], h)
     pt.write_channels("h.npy", stored)
-    warns = [] if order.startswith("pol") else f"in another order, as '{order}'"
+    warns = [] if order.startswith("pol") else "in another order"
     found = padtorch("inspect", "h.npy", *FILE, "--windows", 6, warns=warns)
     assert f'--antenna_order "{order}"' in found.out
     padtorch("predict", "h.npy", *FILE, "--antenna_order", order, "--output", "next.npy")

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -122,17 +122,19 @@ def _baseline_row(rows: list[Contender], baseline: str | None) -> Contender | No
     return next(iter(named + asked), None)
 
 
-def _unlike_runs(rows: list[Contender]) -> Iterator[Note]:
-    """Name the rows whose runs differ in their class, or in their number of parameters."""
-    kinds: dict[str, dict[str, None]] = {}
+def _note_unlike_runs(rows: list[Contender], source: CaseSource) -> None:
+    """Name the rows whose runs differ in class or size. A pattern may match those by mistake."""
+    kinds: dict[tuple[str, str | None], dict[str, None]] = {}
     for row in rows:
         if row.run_of is not None and row.module is not None:
             model = f"{type(unwrapped(row.module)).__name__} with {row.parameters:,} parameters"
-            kinds.setdefault(row.run_of, {})[model] = None
-    for name, models in kinds.items():
+            kinds.setdefault((row.run_of, row.spec), {})[model] = None
+    for (name, pattern), models in kinds.items():
         if len(models) > 1:
-            text = f"{name} averages different models: {'; '.join(models)}. Give each its own row."
-            yield Note("unlike_runs", text)
+            text = f"{name} averages different models: {'; '.join(models)}."
+            source.notes.append(Note("unlike_runs", text))
+            if pattern is not None:
+                warnings.warn(f"{text} Narrow the pattern", PadtorchWarning, stacklevel=4)
 
 
 def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -> list[Contender]:
@@ -154,9 +156,7 @@ def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
         row.name = name
         source.notes += row.caveats(name)
-    for note in _unlike_runs(rows):
-        source.notes.append(note)
-        warnings.warn(note, PadtorchWarning, stacklevel=4)
+    _note_unlike_runs(rows, source)
     if untrained := ", ".join(row.name for row in rows if row.untrained):
         text = f"No trained weights were loaded for these networks: {untrained}."
         source.notes.append(Note("untrained", text))

@@ -18,16 +18,22 @@ def _least(values: Tensor) -> Tensor:
 
 
 def in_steps(samples: Tensor) -> Tensor:
-    """Return the size of each entry in steps of its rounding, in two bytes.
+    """Return the size of each entry in steps of its rounding, in two bytes; NaN if not finite.
 
     The step is the smallest part that is not zero. If rounded values were turned afterwards, it is
     the smallest size, which many of them then have.
     """
-    sizes = samples.abs().nan_to_num(math.inf, math.inf)
+    is_finite = samples.isfinite()
+    sizes = torch.where(is_finite, samples.abs(), 0)
     least = _least(sizes)
     is_a_step = (sizes.isclose(least, atol=0).sum() >= _RECURRING) & (sizes.max() > _RANGE * least)
     step = least if is_a_step else _least(as_real(samples).abs())
-    return (sizes / step).nan_to_num(_LARGEST).clamp(max=_LARGEST).bfloat16()
+    return torch.where(is_finite, (sizes / step).clamp(max=_LARGEST), torch.nan).bfloat16()
+
+
+def _empty(sizes: Tensor) -> Tensor:
+    """Mark ``[1, rx, tx, freq]`` what never has a value."""
+    return ~(sizes > 0).any(0, keepdim=True)
 
 
 def _chance_of_zero(sizes: Tensor) -> Tensor:
@@ -36,7 +42,7 @@ def _chance_of_zero(sizes: Tensor) -> Tensor:
     For a Gaussian of power ``P``, that is about ``1 / (pi P)``. Four times as much allows for
     fading.
     """
-    total = torch.linalg.vector_norm(sizes, dim=0, keepdim=True, dtype=torch.float64).square()
+    total = torch.linalg.vector_norm(sizes.nan_to_num(0), 2, 0, True, dtype=torch.float64).square()
     power = total / nonzero((sizes > 0).sum(0, keepdim=True).double())
     return (4 / (math.pi * power)).clamp(max=1)
 
@@ -57,11 +63,11 @@ def holes(sizes: Tensor) -> Tensor:
     that is all zero is lost.
     """
     zero = sizes == 0
-    suspect = zero & ~zero.all(0, keepdim=True) & ~zero.all((1, 2, 3), keepdim=True)
+    suspect = zero & ~_empty(sizes) & ~zero.all((1, 2, 3), keepdim=True)
     if not suspect.any():
         return suspect
     chance, surprising = _chance_of_zero(sizes), torch.zeros_like(suspect)
-    chance = torch.where(zero.all(0, keepdim=True), chance.min(), chance)
+    chance = torch.where(_empty(sizes), chance.min(), chance)
     for axes in ((0,), (2,), (3,), (1, 2, 3)):
         count = suspect.sum(axes, keepdim=True)
         expected = chance * len(sizes) if axes == (0,) else chance.sum(axes, keepdim=True)
@@ -77,8 +83,7 @@ def has_holes(samples: Tensor) -> bool:
 
 def observed_entries(sizes: Tensor) -> Tensor:
     """Return the mask that leaves out the :func:`holes`, and any lost sample beside them."""
-    zero = sizes == 0
-    missing, empty = holes(sizes) | zero.all((1, 2, 3), keepdim=True), zero.all(0, keepdim=True)
+    missing, empty = holes(sizes) | (sizes == 0).all((1, 2, 3), keepdim=True), _empty(sizes)
     for axis in (1, 2, 3):  # What is empty follows its neighbours, so that the mask stays small.
         whole_line = missing.any(axis, keepdim=True)
         if ((whole_line == missing) | empty).all():

@@ -35,7 +35,6 @@ class Sample:
         clock: How its times were read, if it has any.
         masked: Whether it has a mask.
         fft_order: Whether it is read with ``fftshift``.
-        is_reordered: Whether its antennas are read in another order than that of one tx axis.
     """
 
     read: Callable[[slice, slice], Tensor]
@@ -45,7 +44,6 @@ class Sample:
     clock: Clock | None
     masked: bool
     fft_order: bool
-    is_reordered: bool
 
     @cached_property
     def stretches(self) -> Tensor:

@@ -105,13 +105,11 @@ def _copies(sample: Sample) -> Found:
 
 
 def _antenna_order(sample: Sample) -> Found:
+    """So few users show misplaced polarisations, but not whether rows and columns are swapped."""
     array, glance = sample.array, sample.glance
-    if array is None or glance.shape[1] < 4:
-        return None
-    order = antennas.likelier_order(History(glance), array) if array.polarizations > 1 else None
-    if order is None or order.startswith("pol"):  # Rows against columns is too uncertain for this.
-        return None
-    return sample.is_reordered or f", as '{order}' with the slowest first"
+    if array is None or array.polarizations == 1 or glance.shape[1] < 4:
+        return False
+    return not (antennas.likelier_order(History(glance), array) or "pol").startswith("pol")
 
 
 def _alike_users(sample: Sample) -> Found:
@@ -258,8 +256,8 @@ _OF_THE_VALUES = (
     Check(
         "antenna_order",
         _antenna_order,
-        "its polarisations fit the array better in another order{}",
-        "check the axes, and antenna_order",
+        "its polarisations fit the array better in another order",
+        "check the axes, or give the antenna_order that inspect suggests",
     ),
     Check(
         "alike_users",
