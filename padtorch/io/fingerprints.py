@@ -88,10 +88,8 @@ def _drawn(file: ChannelFile) -> np.ndarray:
     for count, about in file.origins:
         scenario = about.get("scenario")
         model = scenario.get("model") if isinstance(scenario, Mapping) else None
-        key, is_generated = (
-            drawn_key(about.get("seed"), model).max(),
-            "seed" in about and bool(model),
-        )
+        is_generated = "seed" in about and model is not None
+        key = drawn_key(about.get("seed"), model).max()
         places = np.indices((count, file.shape[1] - 1)).transpose(1, 2, 0)
         found.append((_hashed(places) + key) * is_generated)
     return np.concatenate(found)

@@ -116,8 +116,8 @@ def for_evaluation(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Name all settings with dots, but for the sweep's, which are values."""
-    whole = {key: settings[key] for key in ("sweep", "array") if key in settings}
+    """Name all settings with dots, but for those whose mappings are values."""
+    whole = {key: settings[key] for key in ("sweep", "array", "metrics") if key in settings}
     return flat_settings({k: x for k, x in settings.items() if k not in whole}) | whole
 
 

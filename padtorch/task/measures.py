@@ -46,7 +46,7 @@ def measured(
 
     If the task is ``aligned``, each predicted sample gets the phase, timing and gain that fit best.
     """
-    if aligned and predicted is not actual:
+    if aligned:
         predicted = map_chunks(turn_onto, predicted, actual, item_dims=4)
     value = measure(predicted.clone(), actual.clone())
     if isinstance(value, np.ndarray):

@@ -71,6 +71,13 @@ def test_an_aligned_case_forgives_an_own_metric_the_same():
     assert row.metrics["mine"].value == pytest.approx(10 ** (row.nmse_db.value / 10), rel=1e-4)
 
 
+def test_a_config_brings_its_metrics_and_streams(tmp_path):
+    text = f"{{users: 8, streams: 2, metrics: {{mine: {{class_path: {HERE}.Decibels}}}}}}"
+    (tmp_path / "task.yaml").write_text(text)
+    results = evaluate("hold-last", tmp_path / "task.yaml")
+    assert (results.metric_names, results.run["streams"]) == (["mine"], 2)
+
+
 def test_the_streams_of_a_table():
     future = whole(ChannelDataset(CASE, split="test"))["future"][:, -1].unflatten(0, (3, 8))
     expected = pt.ezf_rate(future, future, streams=2).sum(1).mean().item()

@@ -75,6 +75,19 @@ class Contender:
             raise MethodError(self.name) from error
 
 
+@contextmanager
+def evaluating(model: object) -> Iterator[None]:
+    """Keep a model, if it is a module, in its evaluation mode for this block."""
+    module = model if isinstance(model, nn.Module) else nn.Module()
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
 def is_reference(method: object) -> bool:
     """Tell the rows that know more than the history from those that do not."""
     names = ("perfect", "bound", "wiener-jakes")
@@ -103,13 +116,8 @@ def _from_module(
     def run(piece: Piece, forecast: bool) -> list[Tensor]:
         given = prepare(piece).given
         assert given is not None
-        modes = [(part, part.training) for part in module.modules()]
-        try:
-            module.eval()
+        with evaluating(module):
             return entrant.predict(given, piece.window.steps, forecast)
-        finally:
-            for part, mode in modes:
-                part.training = mode
 
     row = Contender(name, kind, lambda piece: run(piece, False)[0], source, adapter=entrant.note)
     row.parameters = sum(parameter.numel() for parameter in module.parameters())

@@ -213,15 +213,16 @@ def slips(file: ChannelFile, source: CaseSource) -> dict[str, str]:
         text = "is all zero at some step for {}. Those score 0 dB; check that none was left out."
         found["all_zero"] = _of_users(empty, text)
     assert isinstance(source.origin, ChannelFile)
-    if (recorded := file.description.get("task_checksum")) is not None:  # We wrote it.
+    recorded = file.description.get("task_checksum")
+    if recorded not in (None, task_checksum(source.origin)):
         text = "was predicted from a file of another task, split or seed; predict this one."
-        return found if recorded == task_checksum(source.origin) else found | {"other_file": text}
+        return found | {"other_file": text}
     first = unit_power(file.read(slice(_BLOCK), slice(1)).nan_to_num(0, 0, 0))
     if not first.any():
         return found
     if wrong := _of_directions(predicted, references, is_peaky(first)):
         return found | wrong
-    if scale:
+    if scale and recorded is None:  # What predict writes has the scale of the file.
         found["scale"] = (
             f"seems to have another scale, about {scale:.2g} times that of the channels. Undo any "
             "normalisation before you save it."

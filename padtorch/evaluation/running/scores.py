@@ -18,7 +18,7 @@ from padtorch.core.elementary import abs2
 from padtorch.core.notes import Note
 from padtorch.data.sources import CaseSource, Piece
 from padtorch.evaluation.running.flops import counted_flops
-from padtorch.evaluation.running.methods import Contender
+from padtorch.evaluation.running.methods import Contender, evaluating
 from padtorch.metrics.accuracy import nmse, sgcs, turn_onto
 from padtorch.metrics.rate import ezf_precoder, rates_at
 from padtorch.task import Task
@@ -75,7 +75,8 @@ def _own_metrics(
     """Return ``[user, metric]`` for one drop."""
     found = np.zeros((len(actual), len(metrics)))
     for at, (name, metric) in enumerate(metrics.items()):
-        values = measured(metric, f"the metric {name!r}", predicted, actual, aligned)
+        with evaluating(metric):
+            values = measured(metric, f"the metric {name!r}", predicted, actual, aligned)
         if values.shape not in (actual.shape[:1], actual.shape[:2]):
             raise ValueError(
                 f"the metric {name!r} must give a value for each user, [{len(actual)}], or for "

@@ -98,8 +98,7 @@ def _fft_order(sample: Sample) -> Found:
 
 
 def _copies(sample: Sample) -> Found:
-    sizes = sample.glance.abs()
-    is_one_wave = sizes.max() - sizes.min() <= 1e-5 * sizes.max()  # Equal, if from broadside.
+    is_one_wave = values.have_one_size(sample.glance)  # From broadside, all antennas are equal.
     copied = None if is_one_wave else antennas.listed(antennas.copies(sample.glance))
     return copied and f" ({copied})"
 
@@ -125,12 +124,12 @@ _OF_THE_OPENING = (
         _other_axes,
         "it records the axes {}",
         "leave axes out unless that is meant",
-        "of its writing, and is read with others",
+        "with which padtorch wrote it, and is read with other ones",
     ),
     Check(
         "predictions_left_out",
         _left_out,
-        "left out {}, which padtorch predict wrote",
+        "reading left out {}, which padtorch predict wrote",
         "name such a file alone to read it",
         "a file of the folder",
     ),
@@ -144,7 +143,7 @@ _OF_THE_OPENING = (
         "uplink",
         _uplink,
         "it is probably an uplink channel, since it has {}",
-        "tx must be the base station, so give the axes with rx and tx swapped, or as sionna-uplink",
+        "the base station must be tx, so swap rx and tx in the axes, or give sionna-uplink",
         "fewer tx than rx",
     ),
     Check(

@@ -127,10 +127,16 @@ def shared_offset(samples: Tensor) -> str | None:
     return f" of about {mean.item():.2g}"
 
 
+def have_one_size(samples: Tensor) -> bool:
+    """Tell whether all values have the same magnitude, as those of a single wave do."""
+    least, largest = samples.abs().aminmax()
+    return bool(largest - least <= 1e-5 * largest)
+
+
 def lacks_phase(samples: Tensor) -> bool:
     """Tell whether values differ in size, but all lie on one line through zero."""
-    sizes = samples.abs()[samples != 0]
-    if len(sizes) < _FEWEST_VALUES or sizes.max() - sizes.min() <= 1e-5 * sizes.max():
+    values = samples[samples != 0]
+    if len(values) < _FEWEST_VALUES or have_one_size(values):
         return False
-    scaled = samples.to(torch.complex128) / sizes.max()
+    scaled = values.to(torch.complex128) / values.abs().max()
     return bool(scaled.square().sum().abs() > (1 - 1e-6) * abs2(scaled).sum())
