@@ -71,6 +71,7 @@ class ChannelFile:
         random_drops: ``evaluate`` serves users together that it draws at random, and not
             consecutive ones.
         check: Look at a sample of the file for what would give wrong figures, and warn of it.
+            Without this, no zeros count as not observed.
 
     Attributes:
         shape: The sizes of ``batch, time, rx, tx, freq``, with the target's samples included.
