@@ -105,12 +105,12 @@ def test_an_untrained_network_is_noted():
 
 def test_draws_of_noise_do_not_shrink_the_intervals_of_throughput():
     pytest.importorskip("sionna")
-    case = Case(history=2, horizon=1, sample_snr_db=30.0, users_per_drop=2)
-    options = {"file": channel(10, 14, None), "throughput": True, "baseline": "hold-last"}
+    case = Case(history=2, horizon=6, sample_snr_db=30.0, users_per_drop=2)
+    options = {"file": channel(10, 19, None), "throughput": True, "baseline": "hold-last"}
     widths = []
     for draws in (1, 6):
         row = evaluate(
-            ["hold-last", "perfect"], case, snr_db=0.0, noise_draws=draws, **options
+            ["hold-last", "perfect"], case, snr_db=10.0, noise_draws=draws, **options
         ).rows[1]
         figures = row.throughput, row.differences["throughput"]
         widths.append(torch.tensor([x.high - x.low for x in figures]))

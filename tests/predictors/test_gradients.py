@@ -99,6 +99,7 @@ def pushed(sample, time=0.0):
         (lambda x: pushed(white(2, 4, 8)).predict(at=x), TIMES[1:2]),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_what_gets_no_true_gradient_says_so(call, value):
     with pytest.warns(pt.GradientWarning, match="gradient"):
         call(value.clone().requires_grad_())

@@ -66,6 +66,7 @@ def test_a_small_stagger_rarely_lets_a_far_alias_win():
     ],
     ids=lambda x: x.describe() if isinstance(x, pt.Sounding) else "",
 )
+@pytest.mark.filterwarnings("ignore:The comb skips tones")
 def test_parts_are_used_jointly(sounding, history, ceiling):
     spectral, pooled, held = figures(
         ["spectral-pad", "pooled-pad", "hold-last"], sounding, users=8, history=history

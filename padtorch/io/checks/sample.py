@@ -13,7 +13,7 @@ from padtorch.io.clocks import Clock
 from padtorch.io.parts import Part, Parts
 
 MOST_ENTRIES = 1 << 21  # In the stretches, and in the neighbours.
-_STRETCHES = 4
+_STRETCHES = 8
 _LONGEST = 256  # Samples in a stretch.
 _GLANCE = 16  # Samples that are enough to show what kind of values a file holds.
 _NEIGHBOURS = 32

@@ -143,7 +143,7 @@ def test_gradients_pass_to_the_history_and_the_response():
         atol=1e-4,
         fast_mode=True,
     )
-    learnable = pt.Calibrated(pt.HoldLast(1), response, learnable=True)
+    learnable = pt.Calibrated(pt.HoldLast(1), response.detach(), learnable=True)
     assert [name for name, _ in learnable.named_parameters()] == ["response_parts"]
 
 
