@@ -28,11 +28,10 @@ from padtorch.commands.shared import (
     progress_bar,
 )
 from padtorch.core.checks import band_tones, check_int, typed_steps
-from padtorch.data.exported import task_checksum
+from padtorch.data.exported import is_exported, task_checksum
 from padtorch.io import ChannelFile, channel_writer
 from padtorch.io.atomic import check_not_input
 from padtorch.io.options import Repairs
-from padtorch.io.parts import TASK_KEY
 from padtorch.io.writer import check_output, is_scattered
 from padtorch.jobs.checksums import files_checksum, weights_checksum
 from padtorch.jobs.folder import Done, Terms
@@ -50,7 +49,7 @@ EXAMPLE = (
 COMMON = """output method horizon history stride axes variable times align fill_gaps calibrate
 device devices resume"""
 MAX_DEFAULT_HISTORY = 64
-_USUAL_HORIZON = 8
+_USUAL_HORIZON = Sounding().usual_horizon
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -112,7 +111,7 @@ class _Prediction:
         self.file = file = open_file(options.file, options)
         read = [*file.paths, *options.configs, *weights_files([options.method, options.response])]
         check_not_input(self.output, read)
-        self.exported = followed_task(options, file) if TASK_KEY in file.description else None
+        self.exported = followed_task(options, file)
         if self.exported is None:
             self.history, self.starts = _windows(options, file)
             self.steps = typed_steps(_USUAL_HORIZON if options.horizon is None else options.horizon)
@@ -121,7 +120,7 @@ class _Prediction:
         else:
             self.file = file = self.exported.soundings()
             task, self.history, self.starts = self.exported.task, file.shape[1], range(1)
-            self.steps = typed_steps(self.exported.stored("steps", slice(1))[0].tolist())
+            self.steps = self.exported.steps
         array, self.band = file.panel_array(), task.frequencies
         self.entrant = Entrant(build_seeded(options.method, task, array, seed=0), task, array)
         self.entrant.module.to(device).eval()
@@ -155,7 +154,7 @@ class _Prediction:
         band = self.band and (self.band[0], self.band[-1])
         about = {"method": self.options.method, "steps": self.steps, "history": self.history}
         about |= {"array": array and asdict(array), "target_band": band}
-        if TASK_KEY in file.description:
+        if is_exported(file):
             about["task_checksum"] = task_checksum(file)
         if file.order is not None:
             about["antenna_order"] = file.antenna_order

@@ -5,12 +5,14 @@ import json
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from padtorch.channel.windows import Window
+from padtorch.core.checks import typed_steps
 from padtorch.core.history import History, Screened
 from padtorch.core.notes import Note
 from padtorch.data.source import Source, Split
@@ -27,7 +29,7 @@ from padtorch.io.parts import TASK_KEY, blame
 from padtorch.io.variables import open_contents
 from padtorch.task import Case, Repaired, Task
 from padtorch.task.calibrating import MOST_USERS
-from padtorch.task.config import FREE_KEYS, item_settings
+from padtorch.task.config import FREE_KEYS, exported_settings, item_settings
 from padtorch.task.prepared import Prepared
 
 SOUNDED = "sounded_"  # Beside an even grid, the soundings' arrays have this before their names.
@@ -61,8 +63,8 @@ def task_record(source: CaseSource, split: Split, even: bool) -> dict[str, Any]:
 def task_checksum(file: ChannelFile) -> int:
     """Return what tells an exported file from one of another task, split or seed."""
     about = file.description[TASK_KEY]
-    task = item_settings(about["case"] | {"repairs": about["repairs"]})
-    return zlib.crc32(json.dumps([task, about["split"], about["seed"]], sort_keys=True).encode())
+    terms = [exported_settings(file), about["split"], about["seed"]]
+    return zlib.crc32(json.dumps(terms, sort_keys=True).encode())
 
 
 def _changes(asked: Case, own: Case, whole: bool) -> list[str]:
@@ -171,21 +173,28 @@ class ExportedSource(CaseSource):
         own = [Note("trained_on_file", f"{name} {text}") for name in names]
         return super().find_leaks(trained, held_out) or own
 
+    def _sounded(self, name: str) -> str:
+        """Name one part of the items: that of the soundings, if the file also has an even grid."""
+        self._variables = self._variables or open_contents(self.path).variables
+        return SOUNDED + name if SOUNDED + name in self._variables else name
+
+    @cached_property
+    def steps(self) -> tuple[float, ...]:
+        """The task's steps in periods, as the file has them."""
+        return typed_steps(self.stored("steps", slice(1))[0].tolist())
+
     def stored(self, name: str, users: slice, times: slice = slice(None)) -> Tensor:
-        """Read the soundings, if the file also has an even grid."""
         with blame(self.path):
-            self._variables = self._variables or open_contents(self.path).variables
-            variable = self._variables.get(SOUNDED + name) or self._variables[name]
+            name = self._sounded(name)
+            variable = self._variables[name]
             rest = [slice(None)] * (len(variable.shape) - 2)
             return torch.from_numpy(variable.read((users, times, *rest)).copy())
 
     def soundings(self) -> ChannelFile:
         """Open the histories as they were sounded, also if the file has an even grid."""
-        with blame(self.path):
-            names = open_contents(self.path).variables
         parts = {"variable": "history"} | ({} if self.task.gap is None else {"times": "times"})
         parts |= {"observed": "observed"} if self._has_mask else {}
-        named: Any = {key: SOUNDED * (SOUNDED + x in names) + x for key, x in parts.items()}
+        named: Any = {key: self._sounded(name) for key, name in parts.items()}
         return ChannelFile(self.path, period=1.0 if "times" in named else None, **named)
 
     def _clean(self, drops: Sequence[int], part: slice, device: torch.device) -> Piece:

@@ -7,7 +7,7 @@ from jsonargparse import Namespace
 from padtorch.commands.shared import chosen_repairs
 from padtorch.core.checks import typed_steps
 from padtorch.core.notes import PadtorchWarning
-from padtorch.data.exported import ExportedSource
+from padtorch.data.exported import ExportedSource, is_exported
 from padtorch.io import ChannelFile
 from padtorch.task import Case
 
@@ -16,12 +16,11 @@ _OF_THE_FILE = ("variable", "times", "observed", "period", "fft_order", "antenna
 
 def followed_task(options: Namespace, file: ChannelFile) -> ExportedSource | None:
     """Return the source of an exported file; None, with a warning, if options leave its task."""
-    if len(file.paths) > 1:
+    if not is_exported(file) or len(file.paths) > 1:
         return None
     source = ExportedSource(Case(), file)
-    steps = typed_steps(source.stored("steps", slice(1))[0].tolist())
     agrees = {
-        "horizon": options.horizon is None or typed_steps(options.horizon) == steps,
+        "horizon": options.horizon is None or typed_steps(options.horizon) == source.steps,
         "history": options.history in (None, file.shape[1]),
         "stride": options.stride is None,
         "target_band": options.target_band is None
@@ -33,8 +32,8 @@ def followed_task(options: Namespace, file: ChannelFile) -> ExportedSource | Non
         return source
     others = " and ".join(name for name, is_same in agrees.items() if not is_same)
     warnings.warn(
-        f"{file.path}: its task asks for the steps {list(steps)}, but is not followed, because of "
-        f"{others}; leave that out for predictions that evaluate can score",
+        f"{file.path}: its task asks for the steps {list(source.steps)}, but is not followed, "
+        f"because of {others}; leave that out for predictions that evaluate can score",
         PadtorchWarning,
         stacklevel=2,
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from padtorch.core.elementary import abs2, unit_power
-from padtorch.data.exported import SOUNDED, task_checksum
+from padtorch.data.exported import SOUNDED, ExportedSource, task_checksum
 from padtorch.data.sources import CaseSource
 from padtorch.io.axes import STANDARD_AXES
 from padtorch.io.channel_file import ChannelFile
@@ -82,13 +82,13 @@ def _opened(stored: Any, options: Mapping[str, Any]) -> ChannelFile:
     return ChannelFile(stored, **usual | dict(options))
 
 
-def _check_task(file: ChannelFile, source: CaseSource) -> None:
+def _check_task(file: ChannelFile, source: ExportedSource) -> None:
     """Refuse predictions that record other steps or tones than the exported file asks for."""
-    about, wanted = file.description, source.stored("steps", slice(1))[0].numpy()
+    about, wanted = file.description, list(source.steps)
     steps, band = about.get("steps", wanted), about.get("target_band")
     own_band = source.case.target_band
     if len(steps) != len(wanted) or not np.allclose(steps, wanted):
-        found = f"the steps {list(steps)}, and the task asks for {wanted.tolist()}"
+        found = f"the steps {list(steps)}, and the task asks for {wanted}"
     elif "method" in about and tuple(band or ()) != tuple(own_band or ()):
         found = f"the target band {band}, and the task has {own_band and list(own_band)}"
     else:
@@ -102,7 +102,7 @@ def _check_task(file: ChannelFile, source: CaseSource) -> None:
 def open_predictions(stored: Any, options: Mapping[str, Any], source: CaseSource) -> ChannelFile:
     """Open predictions, and require the shape of the source's ``future``."""
     future, exported = source.stored("future", slice(1)), source.origin
-    assert isinstance(exported, ChannelFile)
+    assert isinstance(source, ExportedSource) and isinstance(exported, ChannelFile)
     wanted = [exported.shape[0], *future.shape[1:]]
     advice = (
         f"predictions must have the shape {wanted} of future in {exported.path.name} ([user, step, "

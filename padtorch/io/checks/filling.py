@@ -18,10 +18,10 @@ _FEWEST_SAMPLES = 8
 _FEWEST_COARSE_ENTRIES = 8  # Fewer integers stand still by chance.
 _SINGLE = 4 * torch.finfo(torch.float32).eps  # After the few operations of an interpolation.
 _ROUGH = 8.0  # Times the rounding: the difference at a knot.
-_NEW_SHARE = 0.3
-_FILLED_SHARE = 0.02
-_KNOT_SHARE = 1 / 32
-_FEWEST_SPLINE_KNOTS = 4
+_NEW_SHARE = 0.3  # At a knot, a step in the gain leaves more than this share of the difference.
+_FILLED_SHARE = 0.02  # Fewer filled samples hardly change a figure.
+_KNOT_SHARE = 1 / 32  # Pilots come at least this often; rarer changes are events of the channel.
+_FEWEST_SPLINE_KNOTS = 4  # Fewer show no pattern.
 
 
 class Filling(NamedTuple):

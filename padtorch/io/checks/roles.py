@@ -1,4 +1,4 @@
-"""Telling that an axis holds something else than its name says, or users that are all but one."""
+"""Telling that an axis holds something else than its name says, or that users are too alike."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ _FEWEST_ANTENNAS = 4  # With fewer, or with fewer users, neighbours are alike by
 FEWEST_USERS = 8
 _TONES = 8  # No more are compared.
 _ALIKE = 0.7  # The squared cosine between two users' beams; zero-forcing then loses 5 dB.
-_MOST = 0.75
+_MOST = 0.75  # So many neighbours are alike. Some independent users are, by chance.
 
 
 def _coherence(runs: Tensor, axis: int) -> Tensor:
