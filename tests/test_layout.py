@@ -54,6 +54,23 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(graph).prepare()  # It raises on a cycle, and names it.
 
 
+def inner_annotations(tree):
+    functions = [x for x in ast.walk(tree) if isinstance(x, ast.FunctionDef)]
+    inner = [y for x in functions for y in ast.walk(x) if y is not x and y in functions]
+    arguments = [y for x in inner for y in ast.walk(x.args) if isinstance(y, ast.arg)]
+    return [x.returns for x in inner] + [x.annotation for x in arguments]
+
+
+def test_traced_code_postpones_annotations_that_torch_2_6_cannot_trace():
+    """Python evaluates ``list[Tensor]`` on an inner function each time that the outer one runs."""
+    for folder in ("core", "functional", "metrics", "predictors"):
+        for path in ROOT.glob(f"padtorch/{folder}/**/*.py"):
+            text = path.read_text("utf-8")
+            found = inner_annotations(ast.parse(text))
+            if any(isinstance(x, ast.Subscript | ast.BinOp) for x in found):
+                assert "from __future__ import annotations" in text, path
+
+
 def test_training_recipes_do_not_import_benchmarks():
     for path in ROOT.glob("train/*.py"):
         assert not re.search(r"^(from|import) benchmarks", path.read_text("utf-8"), re.MULTILINE)

@@ -1,5 +1,7 @@
 """Working through a batch in pieces that suit the device."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import threading

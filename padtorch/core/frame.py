@@ -1,5 +1,7 @@
 """The frame around every predictor: checks, leading axes, chunks, scale and NaN."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any

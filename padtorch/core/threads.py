@@ -8,6 +8,8 @@ A call starts its threads and joins them, and changes only settings that belong 
 whole process and for good, after which a large batched LU crashes (pytorch#141358).
 """
 
+from __future__ import annotations
+
 import ctypes
 import threading
 from collections import deque

@@ -1,5 +1,7 @@
 """The Kalman filter on an autoregressive model: the non-AI baseline of 3GPP studies."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import torch

@@ -1,5 +1,7 @@
 """Prony's method on plain series, and its solvers."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal

@@ -1,5 +1,7 @@
 """Prediction from paths that are fitted jointly in delay, angle and Doppler, off any grid."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

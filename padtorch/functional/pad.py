@@ -1,5 +1,7 @@
 """Prony-based angular-delay prediction: the paper's Algorithm 2."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 

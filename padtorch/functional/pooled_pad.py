@@ -1,5 +1,7 @@
 """PAD with pooled statistics, for noisy histories."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 

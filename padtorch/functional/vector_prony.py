@@ -1,5 +1,7 @@
 """Prony's method on antennas and subcarriers: scalar, and the paper's Algorithm 1."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Literal

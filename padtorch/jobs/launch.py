@@ -135,7 +135,8 @@ def _first_place(devices: int, nodes: int) -> tuple[Place, Any]:
     if nodes == 1:  # The store would otherwise listen on every network.
         listener = socket.create_server((_LOOPBACK, 0))
         place = Place(0, devices, 0, *listener.getsockname())
-        return place, _store(place, True, master_listen_fd=listener.detach())
+        # In torch 2.6, a store on libuv cannot take over a socket.
+        return place, _store(place, True, master_listen_fd=listener.detach(), use_libuv=False)
     if not os.environ.get("NODE_RANK", "").isdigit() or int(os.environ["NODE_RANK"]) >= nodes:
         raise ValueError(
             f"num_nodes needs NODE_RANK, from 0 to {nodes - 1}, on each machine; or start the "

@@ -1,5 +1,7 @@
 """The downlink rate with eigen zero-forcing (EZF) and MMSE-IRC receivers."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence

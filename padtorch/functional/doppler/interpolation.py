@@ -1,5 +1,7 @@
 """Fractional steps for methods that predict whole ones."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

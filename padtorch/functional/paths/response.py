@@ -3,6 +3,8 @@
 It is kept as its logarithm ``[user, tx, freq]``, which is zero for ideal hardware.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch

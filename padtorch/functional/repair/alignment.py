@@ -1,5 +1,7 @@
 """Removing the random phase, timing offset and gain of each measured sample."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 

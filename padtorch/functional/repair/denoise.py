@@ -1,5 +1,7 @@
 """Denoising with second-order statistics."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 

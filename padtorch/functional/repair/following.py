@@ -1,5 +1,7 @@
 """Aligning a new sounding to what was predicted for it."""
 
+from __future__ import annotations
+
 import math
 
 import torch

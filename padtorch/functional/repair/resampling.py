@@ -1,5 +1,7 @@
 """Even, whole samples from any sounding: filling gaps and resampling."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 

@@ -1,5 +1,7 @@
 """Letting a module with fixed outputs, or a plain function, serve any steps."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
