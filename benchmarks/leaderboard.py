@@ -14,8 +14,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from padtorch.cli import main as padtorch
-from padtorch.evaluation import Results
-from padtorch.evaluation.reporting.plots import across_cases, error_against_cost
+from padtorch.evaluation import Results, markdown_table
+from padtorch.evaluation.reporting.layout import finish, panels
+from padtorch.evaluation.reporting.plots import error_against_cost
 from padtorch.evaluation.reporting.rows import Estimate
 from padtorch.evaluation.reporting.styles import styles
 from padtorch.io.figures import save_figure
@@ -65,7 +66,7 @@ def against_kalman(results: Results) -> Figure:
         for row in results.rows
         if row.method != "Hold last"
     ]
-    figure = across_cases(replace(results, rows=rows), "nmse_db")
+    figure = replace(results, rows=rows).plot("nmse_db")
     figure.axes[0].set_xlabel("NMSE over Kalman's (dB)")
     figure.axes[0].autoscale(axis="x")
     return figure
@@ -73,40 +74,34 @@ def against_kalman(results: Results) -> Figure:
 
 def rate_against_time(results: Results) -> Figure:
     """Plot the rate share against the time for a user, aligning included, at the shorter delay."""
-    soundings = {name: x["sounding"] for name, x in results.cases.items()}
-    cases = [k for k, x in soundings.items() if (x["period_slots"], x["delay_slots"]) == (40, 4)]
-    figure, looks = Figure(figsize=(9, 6), layout="constrained"), styles(results)
-    for axes, case in zip(figure.subplots(2, 2, sharex=True).flat, cases, strict=True):
+    results = results.select({"sounding.period_slots": 40, "sounding.delay_slots": 4})
+    figure = panels([case.partition(",")[0] for case in results.cases], None)
+    looks = styles(results, lines=False)
+    for axes, case in zip(figure.axes, results.cases, strict=True):
         for row in results.of_case(case):
             ms = row.ms_per_user + row.preparation_ms_per_user
-            axes.plot(
-                ms, 100 * row.rate_share.value, **looks[row.method] | {"linestyle": "none", "ms": 8}
-            )
-        axes.set(title=case.partition(",")[0], xscale="log")
-        axes.grid(alpha=0.3, which="both")
-        axes.set_xticks([30, 100, 300, 1000], ["30", "100", "300", "1000"])
+            axes.plot(ms, 100 * row.rate_share.value, **looks[row.method] | {"ms": 6})
+        axes.set(xscale="log", ylabel="Rate share (%)")
+        axes.set_xlabel("Time per user on one thread, with preparation (ms)")
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False)
-    figure.supxlabel("Time per user on one thread, with aligning and resampling (ms)")
-    figure.supylabel("Rate share (%)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
+    return finish(figure)
 
 
 def _first(results: Results, count: int) -> Results:
-    cases = dict(list(results.cases.items())[:count])
-    return replace(results, cases=cases, rows=[row for row in results.rows if row.case in cases])
+    return results.select({"case": [*results.cases][:count]})
 
 
 # Each table's columns, and its plot.
 LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
-    "headline": (["nmse_db", "rate_share"], lambda r: across_cases(r, "rate_share")),
+    "headline": (["nmse_db", "rate_share"], lambda r: r.plot("rate_share")),
     "speed_and_snr": (["nmse_db"], lambda r: r.plot("across_cases")),
     "uma": (["nmse_db"], lambda r: r.plot("error_vs_horizon")),
     "faults": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("across_cases")),
     "sounding": (["nmse_db", "rate_share"], lambda r: _first(r, 2).plot("rate_by_slot")),
     "fdd": (["nmse_db"], lambda r: r.plot("error_vs_distance")),
     "raytraced": (["nmse_db", "p99_nmse_db"], lambda r: r.plot("rate_vs_snr")),
-    "wifi": (["aligned_nmse_db"], lambda r: across_cases(r, "aligned_nmse_db")),
+    "wifi": (["aligned_nmse_db"], lambda r: r.plot("aligned_nmse_db")),
     "cost": (["nmse_db", "ms_per_user"], error_against_cost),
     "losses": (["nmse_db"], against_kalman),
     "nr_link": (["rate_share"], rate_against_time),
@@ -121,35 +116,45 @@ LOOKS: dict[str, tuple[list[str], Callable[[Results], Figure] | None]] = {
     "repairs": (["rate_share"], None),
 }
 STUDIES = ("runaways", "ablation", "baselines", "csi_4cast", "epochs")  # These print their table.
+_GRID = "what a model receives", "training.md#what-a-model-receives"
+LINKS = {  # By a note's code, where the manual explains it.
+    "aligned": ("repairs", "repairs.md"),
+    "aliasing": ("sounding patterns", "sounding.md#sounding-patterns"),
+    "calibrated": ("real arrays", "real_arrays.md"),
+    "gaps_filled": _GRID,
+    "parts_filled": _GRID,
+    "known_pattern": ("the shipped weights", "methods.md#shipped-weights"),
+    "nearest_tone": ("another band", "sounding.md#another-band-fdd"),
+}
 HEADLINE = ("Hold last", "Vector Prony", "PAD", "PooledPAD", "SpectralPAD", "RNN", "NeuralPAD")
 
 
 def load(name: str, folder: Path) -> Results:
     """Join the results of one table."""
-    parts = [Results.load(path) for path in sorted(folder.glob(f"{name}/*/results.json"))]
-    if not parts:
+    if not (paths := sorted(folder.glob(f"{name}/*/results.json"))):
         sys.exit(f"{folder / name} holds no results; make them with: run {name}")
-    rows = [
-        row for part in parts for row in part.rows if name != "headline" or row.method in HEADLINE
-    ]
-    return replace(
-        parts[0], rows=rows, cases={k: v for part in parts for k, v in part.cases.items()}
-    )
+    return Results.join(paths).select({"method": HEADLINE} if name == "headline" else {})
 
 
-def place(name: str, table: str, root: Path = ROOT) -> None:
-    """Put a table between its markers, on whichever page has them."""
+def place(name: str, table: Callable[[Path], str], root: Path = ROOT) -> None:
+    """Put a table between its markers, on whichever page has them. It is written for that page."""
     marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (root / "README.md", *root.glob("docs/**/*.md")):
-        text, count = marked.subn(lambda m: f"{m[1]}\n{table}\n{m[2]}", page.read_text("utf-8"))
-        if count:
-            page.write_text(text, "utf-8")
+        if found := marked.search(text := page.read_text("utf-8")):
+            before, after = text[: found.end(1)], text[found.start(2) :]
+            page.write_text(f"{before}\n{table(page)}\n{after}", "utf-8")
 
 
 def write(name: str, results: Results, root: Path = ROOT) -> None:
     """Write a table into the manual, and its plot to docs/figures. The CSV has the intervals."""
     columns, plot = LOOKS[name]
-    place(name, re.sub(r" ±[\d.]+", "", results.to_markdown(columns)), root)
+
+    def table(page: Path) -> str:
+        folder = "docs/" if page.parent == root else ""
+        links = {code: f"See [{words}]({folder}{to})." for code, (words, to) in LINKS.items()}
+        return re.sub(r" ±[\d.]+", "", markdown_table(results, columns, links))
+
+    place(name, table, root)
     if plot is not None:
         save_figure(plot(results), root / "docs" / "figures" / f"{name}.png")
 
@@ -170,7 +175,8 @@ def main() -> None:
     for study in STUDIES if settings.action == "write" else ():
         if (table := settings.results / f"{study}.md").exists():
             lines = table.read_text("utf-8").splitlines(keepends=True)
-            place(study, "".join(line for line in lines if line.startswith("|")))
+            text = "".join(line for line in lines if line.startswith("|"))
+            place(study, lambda _, text=text: text)
     for name in settings.names or LOOKS:
         if settings.action == "write":
             write(name, load(name, settings.results))

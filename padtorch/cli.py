@@ -21,6 +21,7 @@ from padtorch.core.precision import precision
 COMMANDS = MappingProxyType(
     {
         "evaluate": "Compare predictors on generated channels or on a file.",
+        "report": "Join, typeset and draw saved results.",
         "train": "Train a predictor with Lightning.",
         "predict": "Predict the future of the channels in a file.",
         "generate": "Write CDL channels, or with --split the prepared users of a task.",

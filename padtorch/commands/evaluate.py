@@ -8,35 +8,33 @@ from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from rich.console import Console
 
 from padtorch.channel import Scenario
 from padtorch.commands.jobs import add_job_arguments, processes, said_once, terms_of
+from padtorch.commands.reports import add_report_arguments, check_output, output_folder, show
 from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
     add_file_arguments,
     add_precision_argument,
     add_repair_arguments,
-    next_free,
     open_file,
     progress_bar,
 )
 from padtorch.core.checks import check_choice
+from padtorch.data.exported import exported_files
 from padtorch.data.request import Request
 from padtorch.evaluation import DEFAULT_METHODS, Case
-from padtorch.evaluation.reporting.report import REPORT_FILES, check_folder, write_report
-from padtorch.evaluation.reporting.results import Results
-from padtorch.evaluation.reporting.tables import (
+from padtorch.evaluation.reporting.cells import (
     ALIGNED_COLUMNS,
     COLUMNS,
     DEFAULT_COLUMNS,
-    terminal_table,
+    LINK_COLUMNS,
 )
 from padtorch.evaluation.running.comparison import Comparison
 from padtorch.evaluation.running.resuming import comparison_terms, planned_blocks, score_as_job
 from padtorch.evaluation.running.run import expand_all
+from padtorch.evaluation.running.runs import runs_of
 from padtorch.io import ChannelFile
-from padtorch.io.atomic import check_not_input
 from padtorch.io.figures import FORMATS
 from padtorch.io.options import FileOptions, Repairs, chosen
 from padtorch.io.settings import flat_settings, from_settings
@@ -51,7 +49,6 @@ from padtorch.task.config import case_settings
 EXAMPLE = "padtorch evaluate --methods hold-last pad --scenario.speed_kmh 30 --sample_snr_db 20"
 COMMON = """methods output scenario.speed_kmh scenario.model sample_snr_db history horizon users
 data axes align fill_gaps calibrate baseline columns sweep seed device resume"""
-_LINK_COLUMNS = ("throughput", "bler")
 _COMPARISON_KEYS = (
     "stride",
     "noise_draws",
@@ -74,20 +71,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "a class path, or {class_path, init_args, name}; and the references perfect, bound, "
         "wiener-jakes and hold-last@SPEED. --methods+ adds to the list.",
     )
-    parser.add_argument(
-        "--output", type=str | None, help="The results folder; by default the next free results-N."
-    )
-    parser.add_argument(
-        "--columns",
-        type=list[str],
-        default=list(DEFAULT_COLUMNS),
-        help=f"The table's columns, from {', '.join(COLUMNS)}. "
-        "JSON and CSV hold all that are known. With "
-        "--align, the default shows the aligned NMSE and SGCS.",
-    )
-    parser.add_argument(
-        "--plot_formats", type=list[str], default=["png"], help="Of png, pdf and svg."
-    )
+    add_report_arguments(parser)
     parser.add_argument(
         "--baseline",
         type=str | None,
@@ -129,7 +113,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_job_arguments(parser)
     add_precision_argument(parser)
-    parser.add_argument("--data", type=str | None, help="Evaluate on this file, folder or pattern.")
+    parser.add_argument(
+        "--data",
+        type=list[str] | str | None,
+        help="Evaluate on this file, folder or pattern. Of several exported files, each is a case.",
+    )
     parser.add_argument(
         "--stride",
         type=int | None,
@@ -151,7 +139,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def read_options(read: Callable[..., Namespace], flags: Sequence[str]) -> Namespace:
     """Parse the flags. A config may also hold the sections of training."""
-    return read(flags, arrange=for_evaluation)
+    options = read(flags, arrange=for_evaluation)
+    # Each of several exported files brings its own defaults.
+    options.with_data = lambda file: read([*flags, f"--data={file}"], arrange=for_evaluation)
+    return options
 
 
 def read_cases(options: Namespace, defaults: bool = True) -> list[Case]:
@@ -178,8 +169,8 @@ def _columns(options: Namespace, methods: list[Any]) -> list[str]:
     is_default = options.columns == list(DEFAULT_COLUMNS)
     columns = list(ALIGNED_COLUMNS) if aligns and is_default else options.columns
     columns = [*columns, *(name for name in options.metrics if name not in columns)]
-    lacks_link = options.throughput and not set(_LINK_COLUMNS) & set(columns)
-    return [*columns, *_LINK_COLUMNS] if lacks_link else columns
+    lacks_link = options.throughput and not set(LINK_COLUMNS) & set(columns)
+    return [*columns, *LINK_COLUMNS] if lacks_link else columns
 
 
 def _data(options: Namespace, cases: list[Case]) -> ChannelFile | None:
@@ -198,42 +189,34 @@ def _job_place(options: Namespace, folder: Path) -> Path:
     return folder / "results" if os.path.isdir(folder) and not unfinished(beside) else beside
 
 
-def _report(results: Results, options: Namespace, folder: Path, columns: list[str]) -> None:
-    console = Console()
-    if not console.is_terminal:
-        console.width = max(console.width, 140)
-    for case in results.cases:
-        console.print(terminal_table(results, case, columns))
-    write_report(
-        results, folder, columns, overwrite=options.overwrite, plot_formats=options.plot_formats
-    )
-    print(f"Wrote results.json, .csv, .md, .tex and the plots to {folder}")
+def _request(options: Namespace) -> Request:
+    cases = read_cases(options)
+    options["scenario.speed_kmh"] = Scenario.speed_kmh
+    return Request.of(cases, _data(options, cases), None, options.seed, Repairs())
 
 
 def _evaluate(options: Namespace, team: Team) -> None:
-    cases, methods = read_cases(options), expand_all(options.methods)
-    options["scenario.speed_kmh"] = Scenario.speed_kmh
-    columns = _columns(options, methods)
-    options.throughput |= bool(set(_LINK_COLUMNS) & set(columns))
-    folder = Path(options.output or ("results" if options.overwrite else next_free("results")))
+    methods, folder = expand_all(options.methods), output_folder(options)
+    of_each_file = [*map(options.with_data, exported_files(options.data))] or [options]
+    columns = _columns(of_each_file[0], methods)
+    options.throughput |= bool(set(LINK_COLUMNS) & set(columns))
     for kind in options.plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)
     with said_once(team):
-        file = _data(options, cases)
-        inputs = [*options.configs, *weights_files(methods), *(file.paths if file else ())]
+        requests = [*map(_request, of_each_file)]
+        files = [x.origin for x in requests if isinstance(x.origin, ChannelFile)]
+        of_methods = weights_files(run for method in methods for run in runs_of(method)[1])
         if team.leads:
-            for name in REPORT_FILES:
-                check_not_input(folder / name, inputs)
-            check_folder(folder, options.overwrite)
-        request = Request.of(cases, file, None, options.seed, Repairs())
+            of_data = (path for file in files for path in file.paths)
+            check_output(options, folder, [*options.configs, *of_methods, *of_data])
         settings = {key: options[key] for key in _COMPARISON_KEYS}
-        comparison = Comparison(methods, request, team.device, **settings)
+        comparison = Comparison(methods, requests, team.device, **settings)
         comparison.announce(partial(print, flush=True))
 
     def terms() -> Terms:
         found = comparison_terms(comparison)
-        found["the methods' files"] = files_checksum(weights_files(methods))
-        return terms_of(options, planned_blocks(comparison), file, found)
+        found["the methods' files"] = files_checksum(of_methods)
+        return terms_of(options, planned_blocks(comparison), files, found)
 
     place, is_named = _job_place(options, folder), options.output is not None
     with job_of(team, place, terms, options.resume, supersedes=is_named) as job:
@@ -242,7 +225,7 @@ def _evaluate(options: Namespace, team: Team) -> None:
         if team.leads:
             with job.concluding():
                 results = comparison.results(any("flops" in column for column in columns))
-            _report(results, options, folder, columns)
+            show(results, options, folder, columns)
 
 
 @torch.no_grad()

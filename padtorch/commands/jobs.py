@@ -2,13 +2,14 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
+from padtorch.commands.options import BESIDE_OPTIONS
 from padtorch.commands.shared import add_device_argument, checked_device
 from padtorch.core.chunks import chunk_size
 from padtorch.io.channel_file import BLOCK_BYTES, ChannelFile
@@ -22,7 +23,7 @@ from padtorch.predictors.loading import weights_files
 _FREE = frozenset(
     {
         *("resume", "devices", "num_nodes", "device", "chunk_mb", "output", "overwrite"),
-        *("columns", "plot_formats", "parser", "configs", "arguments"),
+        *("columns", "plot_formats", *BESIDE_OPTIONS),
     }
 )
 _CPU_PIECES = 4  # In a block. Threads can share those, and the allocator still reuses its memory.
@@ -71,11 +72,13 @@ def block_items(options: Namespace, item_bytes: int, device: torch.device, scatt
 def terms_of(
     options: Namespace,
     plan: Any,
-    file: ChannelFile | None = None,
+    files: Sequence[ChannelFile] = (),
     found: Mapping[str, Any] | None = None,
 ) -> Terms:
     """Return the terms of a command's job, with what it has ``found`` out about its work."""
     settings = {key: x for key, x in options.as_dict().items() if key not in _FREE}
     settings["the response"] = files_checksum(weights_files([options.get("response")]))
-    settings["the input's shape"] = file and file.shape
-    return Terms(settings | dict(found or {}), stamps(file.paths if file else ()), plan)
+    settings["the input's shape"] = [size for file in files for size in file.shape]
+    return Terms(
+        settings | dict(found or {}), stamps(x for file in files for x in file.paths), plan
+    )

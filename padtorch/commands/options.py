@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import yaml
@@ -30,7 +31,9 @@ _LISTS_OF_NUMBERS = (
     "--sounding.offsets_slots",
     "--data.sounding.offsets_slots",
 )
+BESIDE_OPTIONS = ("parser", "configs", "arguments", "with_data")  # A command's namespace has these.
 _FLAG_WIDTH = 26
+_POSITIONAL = MappingProxyType({"predict": " FILE", "inspect": " FILE", "report": " RESULTS..."})
 _ARRAYS = ("array", "data.array")
 
 
@@ -102,6 +105,8 @@ def _plain_lists(arguments: list[str]) -> Iterator[str]:
         elif flag.removesuffix("+") in _LISTS_OF_NAMES and not words[0].startswith(("[", "{")):
             names = [name for word in words for name in word.split(",") if name]
             words = [json.dumps(names)]
+        elif flag == "--data" and len(words) > 1:
+            words = [json.dumps(words)]
         elif flag in _LISTS_OF_NUMBERS:
             words = _numbers(flag, words)
         yield from words
@@ -193,7 +198,7 @@ def parse(
     """
     parser = ArgumentParser(
         prog=f"padtorch {name}",
-        usage=f"padtorch {name}{' FILE' if name in ('predict', 'inspect') else ''} [options]",
+        usage=f"padtorch {name}{_POSITIONAL.get(name, '')} [options]",
         description=summary,
         exit_on_error=False,
         formatter_class=_Formatter,
@@ -243,10 +248,9 @@ def parse(
 
 def built(options: Namespace) -> Namespace:
     """Return the options with their dataclasses built."""
-    values = options.clone()
-    parser = values.pop("parser")
-    values.pop("configs")
-    values.pop("arguments", None)
+    values, parser = options.clone(), options.parser
+    for key in BESIDE_OPTIONS:
+        values.pop(key, None)
     with explained(parser):
         return parser.instantiate(values)
 

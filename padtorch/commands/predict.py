@@ -221,7 +221,7 @@ def _predict(options: Namespace, team: Team) -> None:
     def terms() -> Terms:
         check_output(output, options.overwrite)
         plan, model = prediction.plan(), prediction.model_terms()
-        return terms_of(options, plan, prediction.file, model)
+        return terms_of(options, plan, [prediction.file], model)
 
     with job_of(team, output, terms, options.resume) as job:
         skipped = prediction.write(job)

@@ -2,10 +2,12 @@
 
 import copy
 import json
+import os
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -25,7 +27,7 @@ from padtorch.data.sources import (
 )
 from padtorch.io.channel_file import ChannelFile
 from padtorch.io.options import Repairs
-from padtorch.io.parts import TASK_KEY, blame
+from padtorch.io.parts import TASK_KEY, blame, files_of
 from padtorch.io.variables import open_contents
 from padtorch.task import Case, Repaired, Task
 from padtorch.task.calibrating import MOST_USERS
@@ -39,6 +41,30 @@ _SINCE_VERSION_5 = ("mix", "high_snr_share", "hardware")  # A file has these onl
 def is_exported(file: object) -> bool:
     """Tell whether this is an open file that holds the items of a task."""
     return isinstance(file, ChannelFile) and TASK_KEY in file.description
+
+
+def _exported_among(named: Any) -> list[Path]:
+    """List those of a folder or pattern. Their predictions may lie beside them."""
+    files = files_of(Path(named)) if isinstance(named, str | os.PathLike) else None
+    return [file for file in files or () if exported_settings(file)]
+
+
+def exported_files(named: Any) -> list[Any]:
+    """List the exported files in a list, a folder or a pattern. Anything else has none."""
+    if not isinstance(named, list | tuple):
+        return _exported_among(named)
+    if not named:
+        raise ValueError("the list of files is empty; name at least one")
+    found = [file for entry in named for file in _exported_among(entry) or [entry]]
+    for file in (file for file in found if not exported_settings(file)):
+        if isinstance(file, str | os.PathLike) and not os.path.exists(file):
+            raise FileNotFoundError(f"{file}: no such exported file")
+        shown = file if isinstance(file, str | os.PathLike) else type(file).__name__
+        raise ValueError(
+            f"a list of files must hold exported ones, from padtorch generate --split, found "
+            f"{shown}; to read other files as one, name their folder or a quoted pattern"
+        )
+    return [*{getattr(x, "path", None) or Path(x): x for x in found}.values()]
 
 
 def task_record(source: CaseSource, split: Split, even: bool) -> dict[str, Any]:
@@ -93,7 +119,10 @@ class ExportedSource(CaseSource):
     ) -> None:
         self.origin, self.path, about = file, file.path, file.description[TASK_KEY]
         if len(file.paths) > 1:
-            raise ValueError(f"{file.path}: an exported file is read alone; name just one")
+            raise ValueError(
+                f"{file.path}: exported files cannot be read as one; name just one, or give "
+                "evaluate their folder or pattern"
+            )
         with blame(file.path):
             own = Case.from_record(about["case"] | {"repairs": about["repairs"]})
             changed = _changes(case, own, whole or case.scenario is not Case.scenario)

@@ -11,7 +11,7 @@ from typing import Any
 from padtorch.channel.array import PanelArray
 from padtorch.core.checks import check_int, check_range
 from padtorch.core.notes import Note, PadtorchWarning
-from padtorch.data.exported import ExportedSource, is_exported
+from padtorch.data.exported import ExportedSource, exported_files, is_exported
 from padtorch.data.mixed import MixedSource, PartedSource
 from padtorch.data.recorded import FileSource
 from padtorch.data.source import Origin, Source, Split
@@ -113,6 +113,12 @@ class Request:
         if (seed := run.get("seed") if seed is None else seed) is not None:
             check_int(seed, "seed", low=0)
         return cls(tuple(found), origin, array, seed, run=run)
+
+    @classmethod
+    def each(cls, cases: Cases, file: Any = None, *options: Any) -> list["Request"]:
+        """Do :meth:`of` for each of several exported files, or else once."""
+        named = _gathered(cases, file)[1].get("data") if file is None else file
+        return [cls.of(cases, one, *options) for one in exported_files(named) or [file]]
 
     def parting(self, share: float | None, seed: int | None) -> Parting:
         """Return how a dataset parts a user's file: as given, as the config says, or as usual."""

@@ -293,10 +293,21 @@ def _natural(path: Path) -> list[Any]:
     return [int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", str(path).lower()))]
 
 
+def files_of(path: Path) -> list[Path] | None:
+    """List the channel files of a folder or pattern in natural order; None for any other path."""
+    if path.is_dir():
+        files = [x for x in path.iterdir() if x.suffix.lower() in KNOWN_SUFFIXES]
+    elif not path.exists() and re.search(r"[*?[]", str(path)):
+        files = list(map(Path, glob.glob(str(path))))
+    else:
+        return None
+    return sorted((x for x in files if x.is_file() and not x.name.startswith(".")), key=_natural)
+
+
 def open_part(
     source: Stored, axes: str | None, variable: str | None, usual: tuple[str, ...], join: str
 ) -> Part | Parts:
-    """Open a file or an array, or the channel files of a folder or pattern in natural order."""
+    """Open a file or an array, or the channel files of a folder or pattern."""
     if isinstance(source, Tensor | np.ndarray):
         return Part(source, axes, variable, usual)
     if not isinstance(source, str | os.PathLike):
@@ -304,13 +315,8 @@ def open_part(
             f"a channel file is a path, a tensor or an array, found {type(source).__name__}"
         )
     path = Path(source)
-    if path.is_dir():
-        files = [x for x in path.iterdir() if x.suffix.lower() in KNOWN_SUFFIXES]
-    elif not path.exists() and re.search(r"[*?[]", str(path)):
-        files = list(map(Path, glob.glob(str(path))))
-    else:
+    if (files := files_of(path)) is None:
         return Part(path, axes, variable, usual)
-    files = sorted((x for x in files if x.is_file() and not x.name.startswith(".")), key=_natural)
     if not files:
         raise FileNotFoundError(
             f"{path}: no channel file there; they end in {', '.join(KNOWN_SUFFIXES)}"

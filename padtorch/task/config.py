@@ -136,7 +136,8 @@ def read_task(*paths: str | os.PathLike[str], file: object = None) -> dict[str, 
     return exported_settings(found.get("data") if file is None else file) | found
 
 
-def _label(key: str, value: Any) -> str:
+def setting_label(key: str, value: Any) -> str:
+    """Put a setting's value into a few words, such as "30 km/h"."""
     shown = f"{value:g}" if isinstance(value, float) else "none" if value is None else value
     units = {"speed_kmh": "{} km/h", "sample_snr_db": "{} dB", "model": "CDL-{}"}
     units |= {"delay_spread_ns": "{} ns", "sample_period_ms": "{} ms", "history": "{} samples"}
@@ -176,7 +177,9 @@ def case_settings(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
     for entry, *values in itertools.product(entries, *sweep.values()):
         point = dict(zip(sweep, values, strict=True))
         labels = [str(entry["name"])] if "name" in entry else []
-        name = ", ".join([*labels, *itertools.starmap(_label, point.items())]) or common.get("name")
+        name = ", ".join([*labels, *itertools.starmap(setting_label, point.items())]) or common.get(
+            "name"
+        )
         changes = flat_settings(with_flat_repairs(entry)) | point | {"name": name}
         found.append(_changed(common, changes))
     return found

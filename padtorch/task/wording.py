@@ -44,11 +44,6 @@ def adapted_methods(note: Note) -> str:
     return f"These methods {', and '.join(parts) or note}"
 
 
-def fills_gaps(note: Note) -> bool:
-    """Tell whether an :func:`adaptation` puts the soundings on an even grid."""
-    return any(code in _GRIDS for code in note.code.split())
-
-
 def _listed(steps: Sequence[float]) -> str:
     names = [f"{step:.4g}" for step in steps]
     if len(names) == 1:

@@ -43,7 +43,7 @@ def test_every_output_has_the_aligned_nmse(results, tmp_path):
     assert (stored["format_version"], stored["rows"][2]["nmse_db"]["value"]) == (5, value)
     assert Results.load(tmp_path / "results.json").to_json() == results.to_json()
     assert f"| NeuralPAD | {value:.1f} ±" in (tmp_path / "results.md").read_text("utf-8")
-    assert f"NeuralPAD & {value:.1f} $" in (tmp_path / "results.tex").read_text()
+    assert rf"NeuralPAD & $\mathbf{{{value:.1f}}}" in (tmp_path / "results.tex").read_text()
     curves = {x.get_label(): x.get_ydata() for x in results.plot().axes[0].lines}
     mean = np.nanmean(10 ** (np.array(curves["NeuralPAD"]) / 10))
     assert 10 * np.log10(mean) == pytest.approx(value, abs=0.1)

@@ -42,8 +42,8 @@ def aliasing_note(case: Case, task: Task) -> Note | None:
     return Note(
         "aliasing",
         f"At {case.top_speed_kmh:g} km/h, the soundings ({sounding.describe() or 'every slot'}) "
-        f"alias: they resolve {case.top_speed_kmh * band / doppler:.0f} km/h. No method can tell "
-        "the slots between them, and stated errors there are too low.",
+        f"alias: they resolve {case.top_speed_kmh * band / doppler:.0f} km/h, so the slots between "
+        "them cannot be predicted.",
     )
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from padtorch.core.checks import check_choice
+from padtorch.evaluation.reporting.cells import is_cost
 from padtorch.evaluation.reporting.plots import PLOTS, figures
 from padtorch.evaluation.reporting.results import Results
-from padtorch.evaluation.reporting.rows import ESTIMATES
 from padtorch.evaluation.reporting.tables import (
     DEFAULT_COLUMNS,
     csv_table,
@@ -40,8 +40,13 @@ def write_report(
     *,
     overwrite: bool = False,
     plot_formats: Sequence[str] = ("png",),
+    x: str | None = None,
+    width_in: float | None = None,
 ) -> None:
     """Write the results as JSON, CSV, Markdown and LaTeX, and their plots as PNG, PDF or SVG.
+
+    The plot across the cases shows the first of the ``columns`` that is no cost, against the
+    setting ``x`` if one is named. ``width_in`` is the width of the plots and of the LaTeX table.
 
     >>> from tempfile import TemporaryDirectory
     >>> from padtorch.evaluation import Case, evaluate
@@ -55,9 +60,9 @@ def write_report(
     for kind in plot_formats:
         check_choice(kind, "each entry of plot_formats", FORMATS)
     check_folder(folder, overwrite)
-    tables = markdown_table(results, columns), latex_table(results, columns)
-    plotted = (x for x in columns if x in (*ESTIMATES, *results.metric_names))
-    drawn = figures(results, next(plotted, "nmse_db"))
+    tables = markdown_table(results, columns), latex_table(results, columns, width_in)
+    plotted = next((column for column in columns if not is_cost(column)), "nmse_db")
+    drawn = figures(results, plotted, x, width_in)
     with replacing(folder, REPORT_FILES) as new:
         for name, text in zip(
             _TABLES, (results.to_json(), csv_table(results), *tables), strict=True

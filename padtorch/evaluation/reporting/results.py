@@ -4,16 +4,16 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from padtorch.core.checks import check_choice
 from padtorch.core.notes import Note
-from padtorch.evaluation.reporting.plots import figures
+from padtorch.evaluation.reporting.joining import joined, renamed, selected
+from padtorch.evaluation.reporting.plots import figures, plot
 from padtorch.evaluation.reporting.rows import (
     FIELDS,
     RESULTS_VERSION,
@@ -27,6 +27,7 @@ from padtorch.evaluation.reporting.tables import (
     latex_table,
     markdown_table,
 )
+from padtorch.io.parts import blame
 
 _NOTE_CODES = {"notes": "note_codes", "leaks": "leak_codes"}  # A file has these beside the texts.
 
@@ -58,6 +59,11 @@ def _read(key: str, stored: Any) -> Any:
     return _figure(stored) if column.heading and not isinstance(stored, int) else stored
 
 
+def results_file(path: str | os.PathLike[str]) -> Path:
+    """Return the file that a path stands for: itself, or a folder's results.json."""
+    return Path(path, "results.json") if os.path.isdir(path) else Path(path)
+
+
 @dataclass(frozen=True)
 class Results(Comparison):
     """A :class:`Comparison` that shows and stores itself."""
@@ -66,9 +72,9 @@ class Results(Comparison):
         """Return one table of methods against cases."""
         return markdown_table(self, columns or DEFAULT_COLUMNS)
 
-    def to_latex(self, columns: Sequence[str] | None = None) -> str:
-        """Return the same table as a LaTeX ``tabular``, which needs no package."""
-        return latex_table(self, columns or DEFAULT_COLUMNS)
+    def to_latex(self, columns: Sequence[str] | None = None, width_in: float | None = None) -> str:
+        """Return a table for a paper, which needs ``booktabs``; see :func:`latex_table`."""
+        return latex_table(self, columns or DEFAULT_COLUMNS, width_in)
 
     def _repr_html_(self) -> str:
         return html_table(self)
@@ -77,11 +83,54 @@ class Results(Comparison):
         """Return every plot that these results allow, by name, as Matplotlib figures."""
         return figures(self)
 
-    def plot(self, name: str = "error_vs_horizon") -> Figure:
-        """Return one of :meth:`figures`."""
-        drawn = self.figures()
-        check_choice(name, "the plot's name", drawn)
-        return drawn[name]
+    def plot(
+        self,
+        name: str = "error_vs_horizon",
+        x: str | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        width_in: float | None = None,
+    ) -> Figure:
+        """Draw a metric with its intervals, or one of :meth:`figures`.
+
+        Args:
+            name: A column such as ``"nmse_db"``, one of your own metrics, or a plot's name.
+            x: The setting for a metric's x axis, such as ``"scenario.speed_kmh"``. If others vary
+                too, each of their combinations gets a panel.
+            where: Draw only these rows; see :meth:`select`.
+            width_in: The width in inches, at which the text has 8 pt. By default one panel fills a
+                column of 3.5 inches, and several fill a page of 7.16.
+        """
+        return plot(self if where is None else self.select(where), name, x, width_in)
+
+    def select(self, where: Mapping[str, Any]) -> "Results":
+        """Return the rows that have these settings, such as ``{"sample_snr_db": 20}``.
+
+        A list stands for any of its entries. ``"case"`` and ``"method"`` select by name.
+        """
+        return selected(self, where)
+
+    def renamed(self, names: Mapping[str, str]) -> "Results":
+        """Return the results with new names for some cases or methods, given by their old ones."""
+        return renamed(self, names)
+
+    @classmethod
+    def join(cls, results: Iterable["Results | str | os.PathLike[str]"]) -> "Results":
+        """Merge some results, or their files, by the names of their cases and methods.
+
+        Cases of one name must agree in their settings and their seed, and in the sum rate with
+        perfect CSI, which shows that they met the same users. A method that ran twice there must
+        have the same NMSE, and gets one row. Anything else is refused.
+
+        >>> from padtorch.evaluation import Case, evaluate
+        >>> cases = [Case(users=2, history=2, horizon=1, sample_snr_db=x) for x in (0, 20)]
+        >>> both = Results.join([evaluate("hold-last", case) for case in cases])
+        >>> [record["sample_snr_db"] for record in both.records()]
+        [0, 20]
+        """
+        if not isinstance(results, Iterable) or isinstance(results, str):
+            raise TypeError("join takes a list, as in Results.join([first, second])")
+        return joined([x if isinstance(x, Results) else cls.load(x) for x in results])
 
     def to_json(self) -> str:
         """Return the text of results.json."""
@@ -102,9 +151,16 @@ class Results(Comparison):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Results":
-        """Read a results.json."""
-        content = json.loads(Path(path).read_text(encoding="utf-8"))
-        version = content.pop("format_version", None)
+        """Read a results.json, or that of a folder."""
+        with blame(path := results_file(path)):
+            text = path.read_bytes()
+        try:
+            content = json.loads(text)
+        except ValueError:
+            content = None
+        if not isinstance(content, dict) or not {"format_version", "rows"} <= set(content):
+            raise ValueError(f"{path} holds no whole results; name a results.json of evaluate")
+        version = content.pop("format_version")
         if version not in range(1, RESULTS_VERSION + 1):
             raise ValueError(
                 f"{path} has results format {version}, and this padtorch reads formats up to "

@@ -1,15 +1,17 @@
 """The figures of a comparison, from which tables and plots are made."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields, replace
 from types import MappingProxyType
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 from padtorch.core.notes import Note
+from padtorch.evaluation.reporting.settings import Settings, default_settings, settings_of, varying
 from padtorch.task.wording import stored_adaptation
 
 CSV_VERSION = 3  # The columns up to this version are in every record, even if they are empty.
+SETTINGS_VERSION = 8  # That of a CSV in which settings have columns.
 
 
 class Column(NamedTuple):
@@ -21,6 +23,7 @@ class Column(NamedTuple):
         heading: Its heading, if tables can show it.
         digits: How many decimals they show.
         factor: By what they multiply it.
+        best: What finds the best of several figures, if either end is better.
     """
 
     kind: Literal["estimate", "curve", "value", "mapping"]
@@ -28,6 +31,7 @@ class Column(NamedTuple):
     heading: str | None = None
     digits: int = 1
     factor: float = 1.0
+    best: Callable[..., Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -73,21 +77,27 @@ class Row:
     case: Annotated[str, Column("value")]
     method: Annotated[str, Column("value")]
     kind: Annotated[str, Column("value")]
-    nmse_db: Annotated[Estimate, Column("estimate", 1, "NMSE (dB)")]
-    mean_nmse: Annotated[Estimate, Column("estimate", 1, "Linear NMSE, all steps", 4)]
-    sgcs: Annotated[Estimate, Column("estimate", 1, "SGCS", 3)]
-    sum_rate: Annotated[Estimate, Column("estimate", 1, "Sum rate")]
-    rate_share: Annotated[Estimate, Column("estimate", 1, "Rate share (%)", 1, 100)]
+    nmse_db: Annotated[Estimate, Column("estimate", 1, "NMSE (dB)", best=min)]
+    mean_nmse: Annotated[Estimate, Column("estimate", 1, "Linear NMSE, all steps", 4, best=min)]
+    sgcs: Annotated[Estimate, Column("estimate", 1, "SGCS", 3, best=max)]
+    sum_rate: Annotated[Estimate, Column("estimate", 1, "Sum rate", best=max)]
+    rate_share: Annotated[Estimate, Column("estimate", 1, "Rate share (%)", 1, 100, max)]
     ms_per_user: Annotated[float | None, Column("value", 1, "ms per user", 2)]
     parameters: Annotated[int | None, Column("value", 1, "Parameters", 0)]
     nmse_db_by_step: Annotated[list[float], Column("curve")]
     sum_rate_by_snr: Annotated[list[float], Column("curve")]
-    p99_nmse_db: Annotated[float | None, Column("value", 2, "99th percentile (dB)")] = None
-    aligned_nmse_db: Annotated[Estimate | None, Column("estimate", 2, "Aligned NMSE (dB)")] = None
+    p99_nmse_db: Annotated[float | None, Column("value", 2, "99th percentile (dB)", best=min)] = (
+        None
+    )
+    aligned_nmse_db: Annotated[
+        Estimate | None, Column("estimate", 2, "Aligned NMSE (dB)", best=min)
+    ] = None
     adapter: Annotated[Note | None, Column("value", 2)] = None
     rate_share_by_step: Annotated[list[float] | None, Column("curve", 2)] = None
     nmse_db_by_tone: Annotated[list[float] | None, Column("curve", 2)] = None
-    throughput: Annotated[Estimate | None, Column("estimate", 3, "Throughput (bit/RE)")] = None
+    throughput: Annotated[
+        Estimate | None, Column("estimate", 3, "Throughput (bit/RE)", best=max)
+    ] = None
     bler: Annotated[Estimate | None, Column("estimate", 3, "BLER (%)", 1, 100)] = None
     nmse_db_by_instant: Annotated[list[float] | None, Column("curve", 3)] = None
     flops_per_user: Annotated[float | None, Column("value", 3, "MFLOPs per user", 1, 1e-6)] = None
@@ -160,7 +170,7 @@ def check_metric_name(name: Any) -> None:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"a metric's name must be text, found {name!r}")
     endings = ("_low", "_high", "_difference", "_spread")
-    if name in (*FIELDS, "format_version") or name.endswith(endings):
+    if name in (*FIELDS, *default_settings(), "format_version") or name.endswith(endings):
         raise ValueError(f"the results have a column like {name!r} already; rename that metric")
 
 
@@ -205,6 +215,19 @@ class Comparison:
         rows = [_only_aligned(x) if self.cases[x.case].get("aligned") else x for x in self.rows]
         return replace(self, rows=rows)
 
+    def settings(self) -> dict[str, Settings]:
+        """Return each case's settings by their keys in a config, such as ``scenario.speed_kmh``."""
+        seed = self.run.get("seed", 0)
+        return {name: settings_of(record, seed) for name, record in self.cases.items()}
+
     def records(self) -> list[dict[str, Any]]:
-        """Return one flat dict for each row, as ``pandas.DataFrame`` takes them."""
-        return [row.record() for row in self.shown().rows]
+        """Return one flat dict for each row, as ``pandas.DataFrame`` takes them.
+
+        Beside the names and the figures, it holds each of the :meth:`settings` that varies.
+        """
+        settings = self.settings()
+        keys = varying(settings.values())
+        return [
+            row.record() | {key: settings[row.case].get(key) for key in keys}
+            for row in self.shown().rows
+        ]

@@ -1,5 +1,6 @@
 """The colour and the marker of each method, which are the same in every figure."""
 
+import itertools
 import zlib
 from types import MappingProxyType
 from typing import Any
@@ -25,30 +26,43 @@ _KNOWN = MappingProxyType(
     }
 )
 _OWN_MARKERS = "ophdsX^v"  # They are drawn hollow.
-_REFERENCES = (("Perfect", "0", "--"), ("Bound", "0.45", "-."), ("", "0.55", ":"))
+# The grey and the dashes of each line that is no predictor, and its mark where there is no line.
+_PERFECT, _BOUND = ("0", "--", "|"), ("0.45", "-.", "1")
+_REFERENCES = (
+    ("0.45", ":", "+"),
+    ("0.45", (0, (4, 1, 1, 1, 1, 1)), "2"),
+    ("0.45", (0, (7, 2)), "3"),
+    ("0", (0, (1, 3)), "4"),
+)
 
 
 def _hashed(method: str, taken: set[tuple[int, str]]) -> tuple[int, str]:
-    """Choose by the name, and move on to the next look that this figure has not used."""
+    """Choose by the name. Move on to a marker that is still free, since grey hides the colour."""
     looks = [(at, marker) for marker in _OWN_MARKERS for at in range(len(_COLOURS))]
     first = zlib.crc32(method.encode(errors="replace")) % len(looks)
-    return next((look for look in looks[first:] + looks if look not in taken), looks[first])
+    free = [look for look in looks[first:] + looks if look not in taken]
+    markers = {marker for _, marker in taken}
+    return next((look for look in free if look[1] not in markers), (free or looks)[0])
 
 
-def styles(results: Comparison) -> dict[str, dict[str, Any]]:
-    """Return each method's arguments for ``Axes.plot``."""
+def styles(results: Comparison, lines: bool = True) -> dict[str, dict[str, Any]]:
+    """Return each method's arguments for ``Axes.plot``, with ``lines`` or with markers alone."""
     found: dict[str, dict[str, Any]] = {}
     taken: set[tuple[int, str]] = set()
+    references = itertools.cycle(_REFERENCES)
     for method, row in {row.method: row for row in results.rows}.items():
         if row.kind != "predictor":
-            grey, dashes = next(x[1:] for x in _REFERENCES if method.startswith(x[0]))
+            fixed = _BOUND if row.kind == "bound" else method.startswith("Perfect") and _PERFECT
+            grey, dashes, mark = fixed or next(references)
             look: dict[str, Any] = {"color": grey, "linestyle": dashes}
+            look |= {} if lines else {"marker": mark}
         else:
             at, marker = _KNOWN.get(method) or _hashed(method, taken)
-            look = {"color": _COLOURS[at], "marker": marker, "ms": 7 if marker == "*" else 4.5}
+            look = {"color": _COLOURS[at], "marker": marker, "ms": 6 if marker == "*" else 4}
             if method not in _KNOWN:
                 taken.add((at, marker))
-                look |= {"markerfacecolor": "white", "ms": 5.5}
+                look |= {"markerfacecolor": "white", "ms": 4.5}
         nearest = "nearest sounded tone" in (row.adapter or "")
-        found[method] = look | {"label": plain(f"Nearest tone of {method}" if nearest else method)}
+        look |= {"label": plain(f"Nearest tone of {method}" if nearest else method)}
+        found[method] = look | ({"linewidth": 1.0} if lines else {"linestyle": "none"})
     return found

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,12 @@ from padtorch.evaluation.running.methods import (
     contender,
     is_reference,
 )
-from padtorch.evaluation.running.runs import joined_runs, runs_of
+from padtorch.evaluation.running.pairing import runs_on
+from padtorch.evaluation.running.runs import joined_runs
 from padtorch.evaluation.running.scores import flops_per_user, score_drops
 from padtorch.evaluation.running.summary import samples_of, summarize
 from padtorch.evaluation.running.throughput import SOUNDINGS, link_sinrs, with_throughput
+from padtorch.io import ChannelFile
 from padtorch.metrics.rate import check_streams, check_users
 from padtorch.predictors.loading import NAMED, SHIPPED, split_spec
 from padtorch.predictors.wrappers.adapter import unwrapped
@@ -68,6 +71,18 @@ def _distinct(names: list[str]) -> list[str]:
         f"{name} ({names[:at].count(name) + 1})" if name in names[:at] else name
         for at, name in enumerate(names)
     ]
+
+
+def _case_names(sources: Sequence[CaseSource]) -> list[str]:
+    """Name the cases. Where different files would share a name, each adds its own."""
+    files: dict[str, set[str]] = {}
+    pairs = [
+        (_case_name(x), x.origin.path.name if isinstance(x.origin, ChannelFile) else "")
+        for x in sources
+    ]
+    for name, file in pairs:
+        files.setdefault(name, set()).add(file)
+    return _distinct([f"{name}, {file}" if len(files[name]) > 1 else name for name, file in pairs])
 
 
 def _blocks(source: CaseSource, device: torch.device, world: int) -> list[range]:
@@ -137,10 +152,14 @@ def _note_unlike_runs(rows: list[Contender], source: CaseSource) -> None:
                 warnings.warn(f"{text} Narrow the pattern", PadtorchWarning, stacklevel=4)
 
 
-def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -> list[Contender]:
+def _rows(
+    methods: Sequence[Method], source: CaseSource, device: torch.device, files: Sequence[Path]
+) -> list[Contender]:
+    """Build the rows of a source, which may be one of several exported ``files``."""
     _check_history(methods, source)
     rows, refused = list[Contender](), {}
-    runs = [(x, name, run) for x in methods for name, found in [runs_of(x)] for run in found]
+    named = [(x, *runs_on(x, source.origin, files)) for x in methods]
+    runs = [(x, name, run) for x, name, found in named for run in found]
     for asked, run_of, method in runs:
         try:
             if (row := contender(method, source, device)) is not None:
@@ -148,7 +167,7 @@ def _rows(methods: Sequence[Method], source: CaseSource, device: torch.device) -
                 rows.append(row)
         except FarHorizonError as error:
             if source.keep_within(error.reach):
-                return _rows(methods, source, device)
+                return _rows(methods, source, device, files)
             refused[str(method[0] if isinstance(method, tuple) else split_spec(method)[2])] = error
     _skip(refused, rows, source)
     if not rows:
@@ -176,11 +195,12 @@ def _built_metrics(metrics: Mapping[str, MeasureSpec], device: torch.device) -> 
 
 
 def _sources(
-    request: Request, stride: int | None, noise_draws: int, throughput: bool
+    requests: Sequence[Request], stride: int | None, noise_draws: int, throughput: bool
 ) -> list[CaseSource]:
     """Return the source of each case, and with ``throughput`` then that of each one's link."""
-    sources = [request.scored(case, stride, noise_draws) for case in request.cases]
-    for source in list(sources):
+    asked = [(request, case) for request in requests for case in request.cases]
+    sources = [request.scored(case, stride, noise_draws) for request, case in asked]
+    for (request, _), source in zip(asked, list(sources), strict=True):
         if source.simulated and (note := aliasing_note(source.case, source.task)):
             source.notes.append(note)
         if throughput:
@@ -215,7 +235,7 @@ class Comparison:
     def __init__(
         self,
         methods: list[Method],
-        request: Request,
+        requests: Sequence[Request],
         device: torch.device,
         *,
         throughput: bool,
@@ -223,7 +243,7 @@ class Comparison:
         held_out: bool,
         **options: Any,
     ) -> None:
-        said = {**request.run} | {key: x for key, x in options.items() if x is not None}
+        said = {**requests[0].run} | {key: x for key, x in options.items() if x is not None}
         self.snr_db, noise_draws = said.get("snr_db", 20.0), said.get("noise_draws", 1)
         check_range(self.snr_db, "snr_db", -300, 300)
         check_int(noise_draws, "noise_draws", high=10**6)
@@ -231,12 +251,13 @@ class Comparison:
         self.metrics = _built_metrics(said.get("metrics", {}), device)
         if throughput:
             require_sionna("throughput needs")
-        self.sources = _sources(request, said.get("stride"), noise_draws, throughput)
+        self.sources = _sources(requests, said.get("stride"), noise_draws, throughput)
         for source in self.sources:
             check_streams(self.streams, source.sample_shape[0])
             check_users(source.per_drop, source.sample_shape[1], self.streams)
-        self.cases, self.device = len(request.cases), device
-        self.plans = [_rows(methods, source, device) for source in self.sources]
+        self.cases, self.device = sum(len(request.cases) for request in requests), device
+        files = [x.origin.path for x in requests if isinstance(x.origin, ChannelFile)]
+        self.plans = [_rows(methods, source, device, files) for source in self.sources]
         self.scores: dict[Any, Any] = {}  # By source, method and drop.
         self.failures: dict[Any, Exception] = {}  # By source and method.
         self._find_leaks(held_out or said.get("held_out", False))
@@ -300,11 +321,12 @@ class Comparison:
     def results(self, flops: bool) -> Results:
         """Return the table, once all blocks are scored."""
         sources = self.sources[: self.cases]
-        names = _distinct([_case_name(source) for source in sources])
+        names, seed = _case_names(sources), sources[0].seed
         table = [row for at, name in enumerate(names) for row in self._case_rows(at, name, flops)]
-        settings = {name: source.settings() for name, source in zip(names, sources, strict=True)}
+        records = [x.settings() | ({} if x.seed == seed else {"seed": x.seed}) for x in sources]
+        settings = dict(zip(names, records, strict=True))
         versions = {"padtorch": __version__, "torch": str(torch.__version__)}
-        about = versions | {"device": str(self.device), "seed": sources[0].seed}
+        about = versions | {"device": str(self.device), "seed": seed}
         about |= {"precision": "single"} if is_single() else {}
         about |= {"streams": self.streams} if self.streams > 1 else {}
         about |= {"baseline": self.baseline} if self.baseline else {}

@@ -20,7 +20,7 @@ from padtorch.evaluation.running.methods import (
 from padtorch.evaluation.running.predictions import is_predictions
 from padtorch.io import ChannelFile
 from padtorch.io.options import Repairs
-from padtorch.io.parts import Stored
+from padtorch.io.parts import PathName, Stored
 from padtorch.predictors.streaming.cell import Cell
 from padtorch.task.case import Case, reference_cases
 from padtorch.task.measures import MeasureSpec
@@ -55,23 +55,23 @@ def expand_all(methods: Any) -> list[Any]:
     return [y for x in methods for y in (ALL_METHODS if isinstance(x, str) and x == "all" else [x])]
 
 
-def _request(
+def _requests(
     cases: Cases | ChannelDataset | None,
     file: Any,
     array: PanelArray | None,
     seed: int | None,
     repairs: Repairs,
-) -> Request:
+) -> list[Request]:
     """Gather the cases and their channels. A dataset brings both."""
     if isinstance(cases, ChannelDataset) and file is None:
         cases, file = None, cases
     if isinstance(cases, ChannelDataset) or isinstance(file, ChannelDataset):
         if cases is not None or array is not None or seed is not None or repairs != Repairs():
             raise ValueError("a dataset has its own case, array, seed and repairs; leave those out")
-        return file.evaluated()
+        return [file.evaluated()]
     if cases is None:
         cases = reference_cases() if file is None else Case()
-    return Request.of(cases, file, array, seed, repairs)
+    return Request.each(cases, file, array, seed, repairs)
 
 
 def _gather(scores: dict[Any, Any]) -> dict[Any, Any]:
@@ -85,7 +85,7 @@ def evaluate(
     methods: Method | Sequence[Method] | Mapping[str, Method | Sequence[Method]] = DEFAULT_METHODS,
     cases: Cases | ChannelDataset | None = None,
     *,
-    file: ChannelFile | Stored | Draw | ChannelDataset | None = None,
+    file: ChannelFile | Stored | Draw | ChannelDataset | Sequence[PathName] | None = None,
     array: PanelArray | None = None,
     stride: int | None = None,
     noise_draws: int | None = None,
@@ -115,7 +115,8 @@ def evaluate(
         file: Use these channels instead of the generator's: a path, a tensor, an array, a
             :class:`padtorch.ChannelFile`, or a function ``draw(users, steps, generator=)``. A file
             from ``padtorch generate --split`` brings its own case, and so does a
-            :class:`padtorch.data.ChannelDataset`.
+            :class:`padtorch.data.ChannelDataset`. A list, a folder or a pattern of such exported
+            files gives a case for each, and each gets the predictions that are named after it.
         array: The base station's array, if the file has only a tx axis.
         stride: Samples between a file's sliding windows; by default the horizon.
         noise_draws: How often each of a file's windows is used, with fresh noise; by default once.
@@ -145,7 +146,7 @@ def evaluate(
     """
     comparison = Comparison(
         expand_all(methods),
-        _request(cases, file, array, seed, repairs),
+        _requests(cases, file, array, seed, repairs),
         torch.device(device),
         stride=stride,
         noise_draws=noise_draws,
