@@ -119,11 +119,11 @@ STUDIES = ("runaways", "ablation", "baselines", "csi_4cast", "epochs")  # These 
 _GRID = "what a model receives", "training.md#what-a-model-receives"
 LINKS = {  # By a note's code, where the manual explains it.
     "aligned": ("repairs", "repairs.md"),
-    "aliasing": ("sounding patterns", "sounding.md#sounding-patterns"),
+    "aliasing": ("sounding patterns", "sounding.md#sample-times-and-masks"),
     "calibrated": ("real arrays", "real_arrays.md"),
     "gaps_filled": _GRID,
     "parts_filled": _GRID,
-    "known_pattern": ("the shipped weights", "methods.md#shipped-weights"),
+    "known_pattern": ("the shipped weights", "calling.md#the-shipped-weights"),
     "nearest_tone": ("another band", "sounding.md#another-band-fdd"),
 }
 HEADLINE = ("Hold last", "Vector Prony", "PAD", "PooledPAD", "SpectralPAD", "RNN", "NeuralPAD")

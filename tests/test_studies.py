@@ -1,5 +1,7 @@
 """The scripts that justify the heuristics and fit the constants still fit the code."""
 
+import pkgutil
+
 import pytest
 import torch
 
@@ -8,14 +10,16 @@ from benchmarks import ablation, csi_4cast, operations
 from benchmarks.channels import Kind
 from benchmarks.timing import noisy_history
 from padtorch.channel.windows import Window
-from tests.helpers import ARRAY, channel
+from tests.helpers import ARRAY, ROOT, channel
 from train import calibrate
 
 
 def test_every_switch_names_something_and_one_acts():
-    for name in ablation.SWITCHES:
+    manual = (ROOT / "docs/ablation.md").read_text("utf-8")
+    for name, switch in ablation.SWITCHES.items():
         with ablation.switched_off(name):  # An unknown name raises.
-            pass
+            assert callable(pkgutil.resolve_name(f"padtorch.functional.{switch.function}"))
+        assert f"| {switch.does} (`{switch.function}`) |" in manual
     h = channel(4, 17)
     kind = Kind(
         "", ARRAY, Window(h[:, :16], channel(4, 17, None)[:, 16:]), (1,), None, False, False
@@ -28,10 +32,10 @@ def test_every_switch_names_something_and_one_acts():
 def test_the_search_for_paths_runs_with_each_of_its_switches():
     h = channel(1, 17)
     kind = Kind("", ARRAY, Window(h[:, :16], h[:, 16:]), (1,), None, False, False)
-    for name, (method, *_) in ablation.SWITCHES.items():
-        if method == "off-grid-pad":
+    for name, switch in ablation.SWITCHES.items():
+        if switch.method == "off-grid-pad":
             with ablation.switched_off(name):
-                assert ablation.figures(method, kind, 1)[0] < 0, name
+                assert ablation.figures(switch.method, kind, 1)[0] < 0, name
 
 
 @pytest.mark.parametrize("kind", [calibrate.Spectral, calibrate.OffGrid])

@@ -8,6 +8,6 @@ sample_snr_db: 20
 scenario: {model: C, carrier_hz: 2e9, sample_period_ms: 5}
 cases:
   - {name: Raw}
-  - {name: Eigenvectors, eigenvectors: true, aligned: true}
+  - {name: Eigenvectors, eigenvectors: true, align: true}
 sweep:
   scenario.speed_kmh: [10, 30, 60]

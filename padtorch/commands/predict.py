@@ -87,7 +87,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_precision_argument(parser)
     add_file_arguments(parser)
     add_repair_arguments(parser)
-    parser.add_argument("--aligned", action="store_true", help="The same as --align.")
+    parser.add_argument("--aligned", action="store_true", help="An earlier name of --align.")
 
 
 def _windows(options: Namespace, file: ChannelFile) -> tuple[int, range]:

@@ -55,14 +55,13 @@ class Case:
             band; by default those before it.
         redraw_phases: Give each ray a new phase in the target band.
         channel: The generator: our CDL, or Sionna's UMa.
-        aligned: Remove each sounding's phase, timing offset and gain, once for all methods, as
-            --align does. Tables then show the aligned NMSE.
+        aligned: An earlier name of the repairs' ``align``.
         followed: Follow each user for this many soundings. A tracker sees them all, and other
             methods the newest, as many as the history. The table scores the last instant.
         eigenvectors: Keep only each tone's strongest eigenvector, with a random phase, of the
             measured history and of the target. Aligning then goes by tone.
-        repairs: What is mended in each history. Its ``align`` and ``aligned`` are one switch. In a
-            config, its fields are keys of their own.
+        repairs: What is mended in each history, once for all methods. With its ``align``, tables
+            show the aligned NMSE. In a config, its fields are keys of their own.
         mix: How the scenario varies from drop to drop, in training and in datasets.
         high_snr_share: The share of users whose SNR lies between the sample SNR and noise-free.
         hardware: The base station's fixed response; by default it is ideal.

@@ -103,7 +103,7 @@ class ChannelDataModule(LightningDataModule):
         period: One period in the unit of times.
         per_rx: Align a phase that jumps for each user antenna on its own.
         fft_order: The file's tones start at DC; apply fftshift to them.
-        aligned: The same as align.
+        aligned: An earlier name of align.
         all_slots: Validate on all slots that a sounding serves, and not on the last alone. The
             NMSE and SGCS losses always cover them all.
         per_tone: Align each tone's phase on its own, as eigenvectors need.

@@ -130,7 +130,7 @@ def evaluate(
         throughput: Also run each drop for 12 soundings with link adaptation, for the delivered
             throughput and the BLER. It needs Sionna.
         flops: Also count each predictor's operations on one user; see :func:`count_flops`.
-        repairs: What to mend, beside each case's own. With ``align``, every case is ``aligned``.
+        repairs: What to mend, beside each case's own. With ``align``, every case is aligned.
         announce: Called before the work, with a line on what methods are given in each case.
         baseline: One of the methods, by its name here or in tables. Each row also gets its
             ``differences`` from that one, with paired intervals.
