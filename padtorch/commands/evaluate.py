@@ -11,7 +11,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from padtorch.channel import Scenario
 from padtorch.commands.jobs import add_job_arguments, processes, said_once, terms_of
-from padtorch.commands.reports import add_report_arguments, check_output, output_folder, show
+from padtorch.commands.results_folder import add_report_arguments, check_output, output_folder, show
 from padtorch.commands.sections import for_evaluation
 from padtorch.commands.shared import (
     add_file_arguments,
@@ -71,7 +71,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "a class path, or {class_path, init_args, name}; and the references perfect, bound, "
         "wiener-jakes and hold-last@SPEED. --methods+ adds to the list.",
     )
-    add_report_arguments(parser)
+    add_report_arguments(parser, "results")
     parser.add_argument(
         "--baseline",
         type=str | None,
@@ -196,7 +196,7 @@ def _request(options: Namespace) -> Request:
 
 
 def _evaluate(options: Namespace, team: Team) -> None:
-    methods, folder = expand_all(options.methods), output_folder(options)
+    methods, folder = expand_all(options.methods), output_folder(options, "results")
     of_each_file = [*map(options.with_data, exported_files(options.data))] or [options]
     columns = _columns(of_each_file[0], methods)
     options.throughput |= bool(set(LINK_COLUMNS) & set(columns))

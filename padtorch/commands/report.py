@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
-from padtorch.commands.reports import add_report_arguments, check_output, output_folder, show
+from padtorch.commands.results_folder import add_report_arguments, check_output, output_folder, show
 from padtorch.evaluation.reporting.cells import DEFAULT_COLUMNS, LINK_COLUMNS
 from padtorch.evaluation.reporting.results import Results, results_file
 
@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "results", type=str, nargs="*", help="Results folders or their results.json, to be joined."
     )
-    add_report_arguments(parser)
+    add_report_arguments(parser, "report")
     parser.add_argument(
         "--x",
         type=str | None,
@@ -55,7 +55,7 @@ def run(options: Namespace) -> None:
     if not options.results:
         raise ValueError("name the results to report, as in: padtorch report results")
     inputs: list[str | Path] = [*map(results_file, options.results)]
-    folder = output_folder(options)
+    folder = output_folder(options, "report")
     check_output(options, folder, [*inputs, *options.configs])
     results = Results.join(inputs).select(options.where).renamed(options.names)
     columns = _columns(results, options.columns)

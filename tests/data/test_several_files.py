@@ -94,13 +94,14 @@ def test_slips_are_refused(padtorch):
         (["t1.h5", "t10.h5"], ["seed1/t1.npy", "seed10/t1.npy"], ["seed1/t10.npy"]),
         (["snr5.h5", "snr-5.h5", "snr5.5.h5"], ["a5.npy"], ["a-5.npy", "a5.5.npy"]),
         (["v10_s5.h5", "v30_s5.h5"], ["p/v10_s5.npy"], ["p/v10_s20.npy", "p/v30_s10.npy"]),
+        (["slow.h5", "fast.h5"], ["b.npy"], ["a.npy"]),
         (["test.h5", "test_2.h5"], ["p/test.npy"], ["p/test_2.npy"]),
     ],
 )
 def test_names_pair_predictions_with_files(files, own, others):
     file, paths = ChannelFile(FILES[0]), [*map(Path, files)]
     file.path = paths[0]
-    name, runs = runs_on(("Mine", others + own), file, paths)
+    name, runs = runs_on(("Mine", own + others), file, paths)
     assert [run[1] if name else run[1][1] for run in runs] == own
     assert (name is None) == (len(own) == 1)
 

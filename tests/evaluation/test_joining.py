@@ -157,9 +157,9 @@ def test_the_command_joins_selects_and_typesets(padtorch):
     flags = ["--where", "{scenario.speed_kmh: [10, 30]}", "--names", "{B: Ours}"]
     flags += ["--columns", "nmse_db", "--x", "sample_snr_db", "--plot_formats", "pdf", "svg"]
     assert "Ours" in padtorch("report", "first", "second.json", *flags).out
-    assert len(Results.load("results").rows) == 6
-    assert r"Ours &  &  & $-8.0" in Path("results/results.tex").read_text()
-    assert {x.suffix for x in Path("results").glob("across_cases.*")} == {".pdf", ".svg"}
+    assert len(Results.load("report").rows) == 6
+    assert r"Ours &  &  & $-8.0" in Path("report/results.tex").read_text()
+    assert {x.suffix for x in Path("report").glob("across_cases.*")} == {".pdf", ".svg"}
     padtorch("report", "first", "--output", "first", "--overwrite", fails="would be lost")
     padtorch("report", "first", "--x", "speed", fails="did you mean scenario.speed_kmh")
     padtorch("report", "first", "--columns", "nmse", fails="each entry of columns")
@@ -167,4 +167,4 @@ def test_the_command_joins_selects_and_typesets(padtorch):
     Path("other.json").write_text(json.dumps([1]))
     padtorch("report", "other.json", fails="holds no whole results")
     padtorch("report", fails="name the results")
-    assert not Path("results-2").exists()
+    assert not Path("report-2").exists()

@@ -89,7 +89,8 @@ def test_the_preparation_is_billed_apart(results):
 
 def test_the_notes_say_where_the_terms_are_unequal(results):
     text = results.to_markdown()
-    assert "a model names times in its forward" in text
+    assert "- These methods need even samples, and got the soundings with their gaps filled" in text
+    assert "3 dB on" not in text
     assert "NeuralPAD was trained on this sounding pattern" in text
     assert "No trained weights" not in text
     other = replace(LINK, users=2, sounding=replace(LINK.sounding, offsets_slots=(4, 13, 29, 33)))

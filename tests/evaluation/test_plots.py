@@ -47,7 +47,7 @@ def drawn(axes):
 
 
 def test_a_metric_against_a_setting_with_its_intervals():
-    results = grid({"A": 0, "B": -4})
+    results = grid({"A": 0, "B": -4}, np.array([5.0, 20.0]))
     figure = results.plot("nmse_db", x="scenario.speed_kmh", where={"sample_snr_db": 20})
     (axes,) = figure.axes
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Speed (km/h)", "NMSE (dB)")

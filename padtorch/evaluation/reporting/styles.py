@@ -27,8 +27,8 @@ _KNOWN = MappingProxyType(
 )
 _OWN_MARKERS = "ophdsX^v"  # They are drawn hollow.
 # The grey and the dashes of each line that is no predictor, and its mark where there is no line.
-_PERFECT, _BOUND = ("0", "--", "|"), ("0.45", "-.", "1")
-_REFERENCES = (
+_YARDSTICKS = MappingProxyType({"perfect": ("0", "--", "|"), "bound": ("0.45", "-.", "1")})
+_REFERENCES: tuple[tuple[str, Any, str], ...] = (
     ("0.45", ":", "+"),
     ("0.45", (0, (4, 1, 1, 1, 1, 1)), "2"),
     ("0.45", (0, (7, 2)), "3"),
@@ -52,8 +52,8 @@ def styles(results: Comparison, lines: bool = True) -> dict[str, dict[str, Any]]
     references = itertools.cycle(_REFERENCES)
     for method, row in {row.method: row for row in results.rows}.items():
         if row.kind != "predictor":
-            fixed = _BOUND if row.kind == "bound" else method.startswith("Perfect") and _PERFECT
-            grey, dashes, mark = fixed or next(references)
+            kind = "perfect" if row.rate_share.value == 1 else row.kind
+            grey, dashes, mark = _YARDSTICKS.get(kind) or next(references)
             look: dict[str, Any] = {"color": grey, "linestyle": dashes}
             look |= {} if lines else {"marker": mark}
         else:

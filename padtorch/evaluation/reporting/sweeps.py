@@ -1,6 +1,7 @@
 """Finding the sweeps among cases: those that differ in one setting alone."""
 
 from collections.abc import Mapping
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ class Sweep(NamedTuple):
 
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float)
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _label(key: str) -> str:

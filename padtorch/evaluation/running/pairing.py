@@ -61,16 +61,17 @@ def _claim(prediction: Path, file: Path, files: Sequence[Path]) -> int | None:
 
 
 def _of_file(runs: list[Any], name: str | None, file: Path, files: Sequence[Path]) -> list[Any]:
-    """Choose this file's predictions among some: by their names, or else by their order."""
+    """Choose this file's predictions among some: by their names, or else by a list's order."""
     paths = [Path(x) for x in map(_source, runs) if isinstance(x, str | os.PathLike)]
-    if len(paths) < len(runs):
-        if len(runs) != len(files):
-            raise ValueError(
-                f"predictions in memory need one array for each of the {len(files)} files, in "
-                f'their order, as in {{"Mine": [first, second]}}; found {len(runs)}'
-            )
-        return [runs[files.index(file)]]
     claims = [_claim(path, file, files) for path in paths]
+    is_listed = isinstance(runs[0], tuple) and len(runs) == len(files)
+    if is_listed and (len(paths) < len(runs) or set(claims) == {None}):
+        return [runs[files.index(file)]]
+    if len(paths) < len(runs):
+        raise ValueError(
+            f"predictions in memory need one array for each of the {len(files)} files, in their "
+            f'order, as in {{"Mine": [first, second]}}; found {len(runs)}'
+        )
     best = max(claim or 0 for claim in claims)
     if name is None and claims == [None]:
         raise ValueError(f"the predictions {paths[0]} fit the name of no exported file; {_ADVICE}")

@@ -15,10 +15,12 @@ from padtorch.evaluation.reporting.tables import terminal_table
 from padtorch.io.atomic import check_not_input
 
 
-def add_report_arguments(parser: ArgumentParser) -> None:
-    """Add the folder, the columns and the formats of the plots."""
+def add_report_arguments(parser: ArgumentParser, usual: str) -> None:
+    """Add the folder, the columns and the plots' formats. The ``usual`` folder gets a number."""
     parser.add_argument(
-        "--output", type=str | None, help="The results folder; by default the next free results-N."
+        "--output",
+        type=str | None,
+        help=f"The folder to write; by default the next free {usual}-N.",
     )
     parser.add_argument(
         "--columns",
@@ -32,9 +34,9 @@ def add_report_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def output_folder(options: Namespace) -> Path:
+def output_folder(options: Namespace, usual: str) -> Path:
     """Return the folder that is named, or else the usual one."""
-    return Path(options.output or ("results" if options.overwrite else next_free("results")))
+    return Path(options.output or (usual if options.overwrite else next_free(usual)))
 
 
 def check_output(options: Namespace, folder: Path, inputs: Sequence[str | Path]) -> None:
