@@ -83,7 +83,7 @@ def rate_against_time(results: Results) -> Figure:
             axes.plot(ms, 100 * row.rate_share.value, **looks[row.method] | {"ms": 6})
         axes.set(xscale="log", ylabel="Rate share (%)")
         axes.set_xlabel("Time per user on one thread, with preparation (ms)")
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xticks([30, 100, 300, 1000], ["30", "100", "300", "1000"])
         axes.tick_params(which="minor", labelbottom=False)
     return finish(figure)
 

@@ -57,10 +57,7 @@ def compared(link: str, steps: int, users: int, networks: Sequence[str]) -> Resu
 def main(
     steps: int, users: int, networks: Sequence[str] = NETWORKS, links: Sequence[str] = LINKS
 ) -> None:
-    parts = [compared(link, steps, users, networks) for link in links]
-    rows = [row for part in parts for row in part.rows]
-    cases = {name: case for part in parts for name, case in part.cases.items()}
-    results = replace(parts[0], rows=rows, cases=cases)
+    results = Results.join(compared(link, steps, users, networks) for link in links)
     print(markdown_table(results, ("nmse_db", "rate_share", "parameters")), end="")
 
 

@@ -22,6 +22,7 @@ from padtorch.io.figures import plain
 _MAX_PANELS = 24
 _MOST_SWEEPS = 6
 _MOST_TICKS = 7  # Up to so many values of a setting each get a tick.
+_MOST_MARKERS = 20  # On a curve. More would hide its line.
 _ERROR_CEILING_DB = 12.0  # A diverged method must not flatten the others.
 _ERRORS = ("nmse_db", "aligned_nmse_db", "p99_nmse_db")
 
@@ -49,7 +50,7 @@ def _by_case(
         for row in results.of_case(case):
             x, y = curve(row)
             if any(math.isfinite(value) for value in y):
-                axes.plot(x, y, **looks[row.method])
+                axes.plot(x, y, **looks[row.method], markevery=math.ceil(len(y) / _MOST_MARKERS))
     return finish(figure)
 
 
