@@ -2,11 +2,10 @@
 
 import argparse
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import padtorch as pt
-from padtorch.evaluation import Case, evaluate, markdown_table
+from padtorch.evaluation import Case, Results, evaluate
 
 SPEEDS_KMH = range(10, 101, 10)
 
@@ -29,9 +28,7 @@ def main() -> None:
             case = Case(f"{speed} km/h", horizon=4, sample_snr_db=18.0, noisy_target=True)
             reading = {"array": file.panel_array(None), "noise_draws": settings.noise_draws}
             parts.append(evaluate(["all"], case, file=pt.ChannelFile(path), **reading))
-    rows = [row for part in parts for row in part.rows]
-    cases = {name: case for part in parts for name, case in part.cases.items()}
-    print(markdown_table(replace(parts[0], rows=rows, cases=cases), ["mean_nmse"]), end="")
+    print(Results.join(parts).to_markdown(["mean_nmse"]), end="")
 
 
 if __name__ == "__main__":

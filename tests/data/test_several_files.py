@@ -9,8 +9,7 @@ import pytest
 
 from padtorch.cli import main
 from padtorch.evaluation import Results, evaluate
-from padtorch.evaluation.running.pairing import runs_on
-from padtorch.io import ChannelFile
+from padtorch.evaluation.running.pairing import runs_by_file
 from tests.helpers import SMALL_FLAGS
 
 POINTS = [(10, 5), (10, 20), (120, 20)]
@@ -93,19 +92,17 @@ def test_slips_are_refused(padtorch):
         (["v10/test.h5", "v30/test.h5"], ["v10/mine.npy"], ["v30/mine.npy"]),
         (["t1.h5", "t10.h5"], ["seed1/t1.npy", "seed10/t1.npy"], ["seed1/t10.npy"]),
         (["snr5.h5", "snr-5.h5", "snr5.5.h5"], ["a5.npy"], ["a-5.npy", "a5.5.npy"]),
-        (["v10_s5.h5", "v30_s5.h5"], ["p/v10_s5.npy"], ["p/v10_s20.npy", "p/v30_s10.npy"]),
+        (["v10_s5.h5", "v30_s5.h5"], ["p/v10_s5.npy"], ["p/v10_s20.npy", "p/v30_s5.npy"]),
         (["slow.h5", "fast.h5"], ["b.npy"], ["a.npy"]),
         (["test.h5", "test_2.h5"], ["p/test.npy"], ["p/test_2.npy"]),
     ],
 )
 def test_names_pair_predictions_with_files(files, own, others):
-    file, paths = ChannelFile(FILES[0]), [*map(Path, files)]
-    file.path = paths[0]
-    name, runs = runs_on(("Mine", own + others), file, paths)
-    assert [run[1] if name else run[1][1] for run in runs] == own
-    assert (name is None) == (len(own) == 1)
+    runs, *_ = runs_by_file([("Mine", own + others)], [*map(Path, files)])
+    assert [run.method[1] if run.run_of else run.method[1][1] for run in runs] == own
+    assert (runs[0].run_of is None) == (len(own) == 1)
 
 
 def test_a_name_that_fits_two_files_is_refused():
     with pytest.raises(ValueError, match=r"could be for test_10_5\.h5 or for test_10_20\.h5"):
-        runs_on("a_10_5_b_10_20.npy", ChannelFile(FILES[0]), [*map(Path, FILES)])
+        runs_by_file(["a_10_5_b_10_20.npy"], [*map(Path, FILES)])

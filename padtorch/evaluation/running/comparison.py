@@ -1,11 +1,11 @@
 """One comparison: its sources, the rows of each, their scores, and the table."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ from padtorch.evaluation.running.methods import (
     contender,
     is_reference,
 )
-from padtorch.evaluation.running.pairing import runs_on
+from padtorch.evaluation.running.pairing import Run, runs_by_file
 from padtorch.evaluation.running.runs import joined_runs
 from padtorch.evaluation.running.scores import flops_per_user, score_drops
 from padtorch.evaluation.running.summary import samples_of, summarize
@@ -152,14 +152,10 @@ def _note_unlike_runs(rows: list[Contender], source: CaseSource) -> None:
                 warnings.warn(f"{text} Narrow the pattern", PadtorchWarning, stacklevel=4)
 
 
-def _rows(
-    methods: Sequence[Method], source: CaseSource, device: torch.device, files: Sequence[Path]
-) -> list[Contender]:
-    """Build the rows of a source, which may be one of several exported ``files``."""
+def _rows(runs: Sequence[Run], source: CaseSource, device: torch.device) -> list[Contender]:
+    methods = [run.asked for run in runs]
     _check_history(methods, source)
     rows, refused = list[Contender](), {}
-    named = [(x, *runs_on(x, source.origin, files)) for x in methods]
-    runs = [(x, name, run) for x, name, found in named for run in found]
     for asked, run_of, method in runs:
         try:
             if (row := contender(method, source, device)) is not None:
@@ -167,11 +163,11 @@ def _rows(
                 rows.append(row)
         except FarHorizonError as error:
             if source.keep_within(error.reach):
-                return _rows(methods, source, device, files)
+                return _rows(runs, source, device)
             refused[str(method[0] if isinstance(method, tuple) else split_spec(method)[2])] = error
     _skip(refused, rows, source)
     if not rows:
-        raise ValueError(f"none of the methods {list(methods)} applies to {_case_name(source)}")
+        raise ValueError(f"none of the methods {methods} applies to {_case_name(source)}")
     for row, name in zip(rows, _distinct([row.name for row in rows]), strict=True):
         row.name = name
         source.notes += row.caveats(name)
@@ -257,7 +253,9 @@ class Comparison:
             check_users(source.per_drop, source.sample_shape[1], self.streams)
         self.cases, self.device = sum(len(request.cases) for request in requests), device
         files = [x.origin.path for x in requests if isinstance(x.origin, ChannelFile)]
-        self.plans = [_rows(methods, source, device, files) for source in self.sources]
+        of_files = zip(requests, runs_by_file(methods, files), strict=True)
+        of_cases = itertools.cycle([runs for request, runs in of_files for _ in request.cases])
+        self.plans = [_rows(next(of_cases), source, device) for source in self.sources]
         self.scores: dict[Any, Any] = {}  # By source, method and drop.
         self.failures: dict[Any, Exception] = {}  # By source and method.
         self._find_leaks(held_out or said.get("held_out", False))

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from padtorch.evaluation.running.predictions import is_predictions
 from padtorch.evaluation.running.runs import runs_of
@@ -13,6 +13,14 @@ from padtorch.io import ChannelFile
 
 _WORD = re.compile(r"[^\W\d_]+|-?\d+(?:\.\d+)?")
 _ADVICE = "name them after their exported file, as mine_30.npy for test_30.h5"
+
+
+class Run(NamedTuple):
+    """A ``method`` to build, what was ``asked`` for, and any row that it is a ``run_of``."""
+
+    asked: Any
+    run_of: str | None
+    method: Any
 
 
 def _source(run: Any) -> Any:
@@ -50,41 +58,49 @@ def _likeness(prediction: Path, files: Sequence[Path]) -> list[int]:
     return [*map(longest, names)]
 
 
-def _claim(prediction: Path, file: Path, files: Sequence[Path]) -> int | None:
-    """Return how like this file's name the prediction's is: 0 if it is another's, None if none."""
+def _owner(prediction: Path, files: Sequence[Path]) -> tuple[Path | None, int]:
+    """Return the file whose name a prediction's is most like, if any, and that likeness."""
     likeness = dict(zip(files, _likeness(prediction, files), strict=True))
     best = max(likeness.values())
-    owners = [x for x in files if likeness[x] == best]
-    if best and len(owners) > 1:
-        raise ValueError(f"{prediction} could be for {owners[0]} or for {owners[1]}; {_ADVICE}")
-    return best * (file in owners) if best else None
+    first, *others = (file for file in files if likeness[file] == best)
+    if best and others:
+        raise ValueError(f"{prediction} could be for {first} or for {others[0]}; {_ADVICE}")
+    return (first if best else None), best
 
 
-def _of_file(runs: list[Any], name: str | None, file: Path, files: Sequence[Path]) -> list[Any]:
-    """Choose this file's predictions among some: by their names, or else by a list's order."""
+def _dealt(runs: list[Any], name: str | None, files: Sequence[Path]) -> list[list[Any]]:
+    """Give each file its predictions: by their names, or else by the order of a list."""
     paths = [Path(x) for x in map(_source, runs) if isinstance(x, str | os.PathLike)]
-    claims = [_claim(path, file, files) for path in paths]
-    is_listed = isinstance(runs[0], tuple) and len(runs) == len(files)
-    if is_listed and (len(paths) < len(runs) or set(claims) == {None}):
-        return [runs[files.index(file)]]
-    if len(paths) < len(runs):
+    owners = [_owner(path, files) for path in paths]
+    has_arrays, is_unrelated = len(paths) < len(runs), not any(x for x, _ in owners)
+    if isinstance(runs[0], tuple) and len(runs) == len(files) and (has_arrays or is_unrelated):
+        return [[run] for run in runs]
+    if has_arrays:
         raise ValueError(
             f"predictions in memory need one array for each of the {len(files)} files, in their "
             f'order, as in {{"Mine": [first, second]}}; found {len(runs)}'
         )
-    best = max(claim or 0 for claim in claims)
-    if name is None and claims == [None]:
+    if is_unrelated:
         raise ValueError(f"the predictions {paths[0]} fit the name of no exported file; {_ADVICE}")
-    if name is not None and not best:
-        raise ValueError(f"{name} has no predictions for {file}; {_ADVICE}")
-    return [run for run, claim in zip(runs, claims, strict=True) if best and claim == best]
+    found = []
+    for file in files:
+        best = max((owner for owner in owners if owner[0] == file), default=None)
+        if best is None and name is not None:
+            raise ValueError(f"{name} has no predictions for {file}; {_ADVICE}")
+        found.append([run for run, owner in zip(runs, owners, strict=True) if owner == best])
+    return found
 
 
-def runs_on(method: Any, origin: object, files: Sequence[Path]) -> tuple[str | None, list[Any]]:
-    """Do :func:`runs_of` for one of several exported ``files``, which gets its own predictions."""
-    name, runs = runs_of(method)
-    if len(files) < 2 or not all(is_predictions(_source(run)) for run in runs):
-        return name, runs
-    assert isinstance(origin, ChannelFile)
-    own = _of_file(runs, name, origin.path, files)
-    return (None, [(name, own[0])]) if name is not None and len(own) == 1 else (name, own)
+def runs_by_file(methods: Sequence[Any], files: Sequence[Path]) -> list[list[Run]]:
+    """List the methods' runs for each of several exported files, or else once."""
+    found: list[list[Run]] = [[] for _ in range(max(1, len(files)))]
+    for method in methods:
+        name, runs = runs_of(method)
+        is_dealt = len(files) > 1 and all(is_predictions(_source(run)) for run in runs)
+        shares = _dealt(runs, name, files) if is_dealt else [runs] * len(found)
+        for own, share in zip(found, shares, strict=True):
+            if is_dealt and name is not None and len(share) == 1:
+                own.append(Run(method, None, (name, share[0])))
+            else:
+                own.extend(Run(method, name, run) for run in share)
+    return found
