@@ -79,6 +79,5 @@ def terms_of(
     settings = {key: x for key, x in options.as_dict().items() if key not in _FREE}
     settings["the response"] = files_checksum(weights_files([options.get("response")]))
     settings["the input's shape"] = [size for file in files for size in file.shape]
-    return Terms(
-        settings | dict(found or {}), stamps(x for file in files for x in file.paths), plan
-    )
+    inputs = stamps(path for file in files for path in file.paths)
+    return Terms(settings | dict(found or {}), inputs, plan)

@@ -177,9 +177,8 @@ def case_settings(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
     for entry, *values in itertools.product(entries, *sweep.values()):
         point = dict(zip(sweep, values, strict=True))
         labels = [str(entry["name"])] if "name" in entry else []
-        name = ", ".join([*labels, *itertools.starmap(setting_label, point.items())]) or common.get(
-            "name"
-        )
+        labels += itertools.starmap(setting_label, point.items())
+        name = ", ".join(labels) or common.get("name")
         changes = flat_settings(with_flat_repairs(entry)) | point | {"name": name}
         found.append(_changed(common, changes))
     return found

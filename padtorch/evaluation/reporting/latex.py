@@ -203,12 +203,12 @@ def _head(block: Sequence[_Column], width: int) -> Iterator[str]:
         for group in _groups(block, level):
             text, *below = group[0].headings[level:] or [""]
             cells.append(_heading_cell(text, group))
-            rules += (
-                [rf"\cmidrule(lr){{{first}-{first + len(group) - 1}}}"] if text and below else []
-            )
+            if text and below:
+                rules.append(rf"\cmidrule(lr){{{first}-{first + len(group) - 1}}}")
             first += len(group)
         yield _line(cells + [""] * (width - len(block)))
-        yield from [" ".join(rules)] if rules else []
+        if rules:
+            yield " ".join(rules)
 
 
 def _block(block: Sequence[_Column], methods: Sequence[str], width: int) -> list[str]:
@@ -252,15 +252,16 @@ def latex_table(
     width = max(map(len, blocks), default=0)
     body = "\n\\midrule\n".join("\n".join(_block(x, methods, width)) for x in blocks)
     notes = " ".join([*_legend(found), *table_notes(results, results.rows, "Δ is")])
+    is_too_long = body.count("\\\\\n") > _MOST_LINES
     lines = [
         r"% This needs \usepackage{booktabs}.",
-        *[_TOO_LONG] * (body.count("\\\\\n") > _MOST_LINES),
+        _TOO_LONG if is_too_long else "",
         r"\begin{minipage}{\linewidth}",
         rf"\centering\footnotesize\setlength{{\tabcolsep}}{{{_PADDING_PT}pt}}",
         rf"\begin{{tabular}}{{l{'r' * width}}}",
         *(r"\toprule", body, r"\bottomrule"),
         r"\end{tabular}",
-        *[rf"\par\smallskip\parbox{{\linewidth}}{{{_text(notes)}}}"] * bool(notes),
+        rf"\par\smallskip\parbox{{\linewidth}}{{{_text(notes)}}}" if notes else "",
         r"\end{minipage}",
     ]
-    return "\n".join([*lines, ""])
+    return "".join(f"{line}\n" for line in lines if line)

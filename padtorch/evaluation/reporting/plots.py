@@ -180,9 +180,8 @@ def _check_points(results: Comparison, sweeps: list[Sweep], x: str) -> None:
     for sweep in sweeps:
         cases: dict[tuple[str, float], str] = {}
         for row in (row for row in results.rows if row.case in sweep.values):
-            if (
-                other := cases.setdefault((row.method, sweep.values[row.case]), row.case)
-            ) != row.case:
+            other = cases.setdefault((row.method, sweep.values[row.case]), row.case)
+            if other != row.case:
                 raise ValueError(
                     f"the cases {other!r} and {row.case!r} have the same settings, so "
                     f"{row.method} has two figures at one {x}; choose the cases with where"

@@ -52,8 +52,8 @@ def _has_usual_horizon(case: Settings) -> bool:
 def _factors(cases: Mapping[str, Settings]) -> list[str]:
     """List the settings that vary, less those that only choose a sample or follow from others."""
     all_simulated = all("scenario.model" in case for case in cases.values())
-    sampling = ("users", "seed", "split", *["data"] * all_simulated)
-    implied = ["horizon"] * all(map(_has_usual_horizon, cases.values()))
+    sampling = ["users", "seed", "split"] + (["data"] if all_simulated else [])
+    implied = ["horizon"] if all(map(_has_usual_horizon, cases.values())) else []
     return [key for key in varying(cases.values()) if key not in (*sampling, *implied)]
 
 
