@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from padtorch.core.notes import Note
 from padtorch.evaluation import Case, Estimate
 from tests.evaluation.made_up import grid, results_of, row
 
@@ -84,3 +85,11 @@ def test_a_method_that_lacks_a_case_leaves_its_cell_empty():
     assert (ours[0], theirs[:2]) == ("Theirs", ["Ours", ""])
     with pytest.raises(ValueError, match="width_in"):
         results.to_latex(width_in=0)
+
+
+@pytest.mark.parametrize(
+    ("names", "listed"), [(["GRU", "CNN"], "GRU, CNN"), (["GRU, wide", "CNN"], "GRU, wide; CNN")]
+)
+def test_a_note_keeps_names_apart_that_hold_commas(names, listed):
+    rows = [row("Link", name, -9.0, adapter=Note("", "were resampled")) for name in names]
+    assert f"were resampled: {listed}." in results_of(rows, {"Link": Case()}).to_latex()

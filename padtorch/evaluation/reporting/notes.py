@@ -41,8 +41,9 @@ def _adapted(rows: Sequence[Row]) -> list[Note]:
     for row in rows:
         if row.adapter:
             methods.setdefault(row.adapter, {})[row.method] = None
+    comma = "; " if any("," in name for names in methods.values() for name in names) else ", "
     return [
-        Note(note.code, f"{adapted_methods(note)}: {', '.join(names)}.")
+        Note(note.code, f"{adapted_methods(note)}: {comma.join(names)}.")
         for note, names in methods.items()
     ]
 
