@@ -189,9 +189,8 @@ def _factorised(tracks: Tracks, aperture: Aperture) -> tuple[Tracks, Tensor]:
 
 
 def _with_amplitudes(tracks: Tracks, observation: Observation, factor: Tensor) -> Tracks:
-    amplitude = solved_amplitudes(calibrated(observation, tracks.response), tracks.spread, factor)[
-        0
-    ]
+    ideal = calibrated(observation, tracks.response)
+    amplitude = solved_amplitudes(ideal, tracks.spread, factor)[0]
     return tracks._replace(amplitude=amplitude, origin=observation.origin)
 
 

@@ -29,6 +29,9 @@ from padtorch.predictors.wrappers.repair import Aligned
 
 _SPREAD = 8  # Users who join together search over so many pushes, so that no push does all.
 _REFOCUSED = 32  # Soundings. With half as many, a dense channel loses 1 dB.
+# In nepers, 0.15 dB. The autofocus errs by about that much, so after a smaller change of gain its
+# own errors would be taken for the next change.
+_LEAST_REFOCUSED = 0.017
 _FEWEST_SOUNDINGS = tracking.HELD_OUT[0] + 2  # With fewer, the paths are dropped.
 
 
@@ -165,7 +168,8 @@ class Tracker(Cell):
                 # The earlier soundings take the gain of the newest, so the level cannot wander.
                 gain = gain_over(sample, expected, tracks.noise, grid)
                 data[at, :-1] *= gain.to(data.dtype)
-                newest, unsteady[at] = newest._replace(data=sample / gain), gain.flatten() != 1
+                newest = newest._replace(data=sample / gain)
+                unsteady[at] = gain.flatten().log().abs() > _LEAST_REFOCUSED
                 updated = tracks._replace(scale=tracks.scale * gain.flatten())
             stretch = tracking.gap_stretch(soundings)
             updated, jumped[at] = tracking.tested(updated, newest, expected, stretch)

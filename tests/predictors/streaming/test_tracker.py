@@ -124,6 +124,17 @@ def test_on_the_reference_array_it_gains_from_its_first_search_and_3_db_in_the_e
     assert gain(96, pt.OffGridPAD) > 3
 
 
+@pytest.mark.parametrize(("step_db", "is_refocused"), [(0.1, False), (0.5, True)])
+def test_a_small_change_of_gain_is_followed_without_the_autofocus(step_db, is_refocused):
+    h = channel(1, 21, 40.0, replace(SMALL, speed_kmh=3.0))
+    tracker, refocused = follow(pt.Tracker(ARRAY, [1], align=True), h[:, :20]), []
+    tracker._refocus_gains = refocused.append
+    before = tracker.predict().norm()
+    tracker.push(h[:, 20] * 10 ** (step_db / 20))
+    assert 20 * (tracker.predict().norm() / before).log10() == pytest.approx(step_db, abs=0.04)
+    assert bool(refocused) == is_refocused
+
+
 @pytest.mark.parametrize("switching", [1, 2])
 def test_each_user_antenna_may_have_its_own_phase(switching):
     clean = channel(4, 36, None, DRIFT)
