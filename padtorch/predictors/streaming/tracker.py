@@ -29,8 +29,8 @@ from padtorch.predictors.wrappers.repair import Aligned
 
 _SPREAD = 8  # Users who join together search over so many pushes, so that no push does all.
 _REFOCUSED = 32  # Soundings. With half as many, a dense channel loses 1 dB.
-# In nepers, 0.15 dB. The autofocus errs by about that much, so after a smaller change of gain its
-# own errors would be taken for the next change.
+# In nepers, 0.15 dB. A steady radio shows smaller changes of gain by chance, and the autofocus's
+# own errors would then be taken for the next ones.
 _LEAST_REFOCUSED = 0.017
 _FEWEST_SOUNDINGS = tracking.HELD_OUT[0] + 2  # With fewer, the paths are dropped.
 
@@ -152,7 +152,7 @@ class Tracker(Cell):
     def _jumps(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Align and test the newest sounding of these rows.
 
-        Return those that have jumped, and of the others those whose gain has changed.
+        Return those that have jumped, and of the others those whose gains need refocusing.
         """
         data = self._soundings.data
         jumped, unsteady = found = data.new_zeros(2, len(data), dtype=torch.bool)
