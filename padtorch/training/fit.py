@@ -1,14 +1,11 @@
 """One training run, from settings to a folder of results."""
 
 import copy
-import multiprocessing
 import os
 import pickle
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from types import MappingProxyType
@@ -34,6 +31,7 @@ from padtorch.task import Case
 from padtorch.task.config import exported_settings
 from padtorch.training.data import USUAL_SNR_DB, ChannelDataModule
 from padtorch.training.module import PredictorModule
+from padtorch.training.processes import closing_group_at_exit, ending, follow_parent
 from padtorch.training.report import CHECKPOINT_NAME, WEIGHTS_NAME, Report
 from padtorch.training.settings import differences, run_settings
 
@@ -44,7 +42,6 @@ _NEEDLESS_WARNINGS = (
     "DistributedSampler",
     "dirpath has changed",
 )
-_GRACE_SECONDS = 10
 TRAINER_DEFAULTS = MappingProxyType(
     {
         "max_epochs": 10,
@@ -165,7 +162,8 @@ def _stages(
     runner: Trainer, module: PredictorModule, report: Report, checkpoint: Path | None
 ) -> None:
     """Validate, train and validate again, in each process of a run."""
-    with warnings.catch_warnings(), report.data.seeding_torch(runner.strategy.root_device):
+    device = runner.strategy.root_device
+    with closing_group_at_exit(), warnings.catch_warnings(), report.data.seeding_torch(device):
         for noise in _NEEDLESS_WARNINGS:
             warnings.filterwarnings("ignore", f".*{noise}")
         if checkpoint is None:
@@ -179,27 +177,9 @@ def _stages(
 
 def _spawned_stages(single: bool, *arguments: Any) -> None:
     """Do :func:`_stages`, and end at once if the process that started this one dies."""
-
-    def follow(parent: Any) -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=follow, args=[multiprocessing.parent_process()], daemon=True).start()
+    follow_parent()
     with precision("single" if single else "mixed"):
         _stages(*arguments)
-
-
-@contextmanager
-def _ending(launcher: _MultiProcessingLauncher) -> Iterator[None]:
-    """Leave none of a launcher's processes behind. They may finish the step that they are at."""
-    try:
-        yield
-    finally:
-        for process in launcher.procs:
-            process.terminate()
-        for process in launcher.procs:
-            process.join(_GRACE_SECONDS)
-            process.kill()
 
 
 def fit(
@@ -283,7 +263,7 @@ def fit(
     if isinstance(launcher, _MultiProcessingLauncher):
         # Lightning would spawn anew for each stage, and lose what the report learned in the last.
         runner.strategy._launcher = None
-        with _ending(launcher):
+        with ending(launcher):
             launcher.launch(_spawned_stages, is_single(), runner, module, report, checkpoint)
     else:
         _stages(runner, module, report, checkpoint)

@@ -1,5 +1,6 @@
 """Training in spawned or forked processes leaves what `ddp` does."""
 
+import atexit
 import os
 import signal
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from lightning import Callback
+from torch import distributed
 
 import padtorch as pt
 from padtorch.io import read_weights
@@ -23,18 +25,29 @@ class Diverge(Callback):
             parameter.data.mul_(5)
 
 
+class TellAtExit(Callback):
+    """Says whether the process group is left open, which now and then aborts a process."""
+
+    def on_fit_start(self, trainer, module):
+        atexit.register(lambda: os.write(1, b"open " if distributed.is_initialized() else b"shut "))
+
+
 def train(folder, *strategies):
     for strategy in strategies:
-        trainer = {"max_steps": 6, "callbacks": Diverge(), "devices": 2, "strategy": strategy}
+        callbacks = [Diverge(), TellAtExit()]
+        trainer = {"max_steps": 6, "callbacks": callbacks, "devices": 2, "strategy": strategy}
         fit({"predictor": GRU}, data(), f"{folder}/{strategy}", trainer=QUIET | trainer)
+        if strategy == "ddp":
+            distributed.barrier()  # The rest of a script can still use the group.
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot fork")
-def test_the_best_weights_and_the_whole_curve_are_kept(tmp_path):
+def test_the_best_weights_and_the_whole_curve_are_kept_and_the_group_is_closed(tmp_path):
     plain = os.environ | {"OMP_NUM_THREADS": "1"}
     for strategies in (["ddp"], ["ddp_notebook", "ddp_spawn"]):
         command = [sys.executable, "-m", __name__, tmp_path, *strategies]
-        subprocess.run(command, cwd=ROOT, check=True, timeout=300, env=plain)
+        said = subprocess.check_output(command, cwd=ROOT, timeout=300, env=plain, text=True)
+        assert said.endswith("shut shut ")  # Forked processes end without Python's shutdown.
     rows, best = curve(tmp_path / "ddp"), read_weights(tmp_path / "ddp/weights.safetensors")[0]
     assert [row["step"] for row in rows] == [0, 4, 6]
     assert rows[2]["val_loss"] > rows[1]["val_loss"] + 3
