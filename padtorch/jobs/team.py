@@ -203,6 +203,8 @@ class Group(Team):
                 yield
             finally:
                 self._end()
+                # A thread that returns from the store while Python shuts down aborts the process.
+                watcher.join(_PARTING_SECONDS)
         except BaseException as error:
             bad_user = isinstance(error, BadUserError)
             self._failure = self._failure or self._report(self.rank, error_line(error), bad_user)
